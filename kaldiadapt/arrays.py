@@ -1,0 +1,31 @@
+"""The array type, and the few index tricks that several modules share."""
+
+from typing import Any
+
+import numpy as np
+import numpy.typing as npt
+
+Array = npt.NDArray[Any]
+
+
+def offsets_of(sizes: npt.ArrayLike) -> Array:
+    """Where each of some consecutive segments starts, then the end of the last."""
+    return np.concatenate([[0], np.cumsum(sizes)]).astype(np.int64)
+
+
+def concatenated_ranges(starts: Array, sizes: Array) -> Array:
+    """arange(start, start + size) for every pair, joined."""
+    offsets = offsets_of(sizes)
+    return np.repeat(starts - offsets[:-1], sizes) + np.arange(offsets[-1])
+
+
+def group_sums(values: Array, groups: Array, num_groups: int) -> Array:
+    """Sum the rows of values [n, d] by group, giving [num_groups, d]."""
+    width = values.shape[1]
+    cells = (groups.astype(np.int64)[:, None] * width + np.arange(width)).ravel()
+    return np.bincount(cells, values.ravel(), num_groups * width).reshape(num_groups, width)
+
+
+def with_ones(rows: Array) -> Array:
+    """Append a column of ones, so that an affine map is one product."""
+    return np.concatenate([rows, np.ones((len(rows), 1), rows.dtype)], axis=1)

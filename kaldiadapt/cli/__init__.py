@@ -1,0 +1,1 @@
+"""Command-line arguments to a stage call."""

@@ -1,0 +1,1 @@
+"""Cepstra, and the pipeline that turns them into a model's input."""

@@ -1,0 +1,117 @@
+"""Lang dirs and graph dirs, checked against the model that they are used with."""
+
+import unicodedata
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from kaldiadapt.errors import UnusableUtteranceError, bad_input
+from kaldiadapt.io.fsts import read_fst
+from kaldiadapt.io.text import read_symbols, read_text
+from kaldiadapt.model.graph import Graph
+from kaldiadapt.model.transitions import TransitionModel
+
+LANG_FILES = ("L.fst", "HCLG.fst", "words.txt", "phones.txt", "oov.txt", "oov.int", "phones/silence.csl")
+_REBUILD = "Use the one that was made for this model, or build it again with utils/mkgraph.sh"
+
+
+class Lang:
+    """Serves for a graph dir too, which has the same symbol tables and phone lists."""
+
+    def __init__(self, folder: Path) -> None:
+        if not (folder / "words.txt").is_file():
+            fault = "expected a lang or graph dir with a words.txt, found none"
+            raise bad_input(folder, fault, "Check the path and the order of the arguments")
+        self.folder = folder
+
+    @cached_property
+    def word_ids(self) -> dict[str, int]:
+        return read_symbols(self.folder / "words.txt")
+
+    @cached_property
+    def words(self) -> dict[int, str]:
+        return {number: word for word, number in self.word_ids.items()}
+
+    @cached_property
+    def phones(self) -> dict[int, str]:
+        return {number: phone for phone, number in read_symbols(self.folder / "phones.txt").items()}
+
+    def phone_list(self, name: str) -> frozenset[int]:
+        path = self.folder / "phones" / f"{name}.csl"
+        items = read_text(path).replace(":", " ").split()
+        if not all(item.isdecimal() for item in items):
+            raise bad_input(path, "expected phone numbers between colons, found other text", "Rebuild the lang dir")
+        return frozenset(map(int, items))
+
+    @cached_property
+    def lexicon(self) -> Graph:
+        return read_fst(self.folder / "L.fst")
+
+    @cached_property
+    def _spoken_ids(self) -> dict[str, int]:
+        """Words that have a pronunciation, under their own spelling and their composed Unicode form."""
+        spoken = set(np.unique(self.lexicon.arcs["olabel"]).tolist()) - {0}
+        exact = {word: number for word, number in self.word_ids.items() if number in spoken}
+        return {unicodedata.normalize("NFC", word): number for word, number in exact.items()} | exact
+
+    @cached_property
+    def _unknown_id(self) -> int | None:
+        if (self.folder / "oov.txt").exists():
+            return self._spoken_ids.get(read_text(self.folder / "oov.txt").strip())
+        number = read_text(self.folder / "oov.int").strip() if (self.folder / "oov.int").exists() else ""
+        return int(number) if number.isdecimal() else None
+
+    def encode(self, words: list[str]) -> tuple[list[int], list[str]]:
+        """Word ids, and the words that had to become the unknown word."""
+        ids = [self._spoken_ids.get(word) or self._spoken_ids.get(unicodedata.normalize("NFC", word)) for word in words]
+        unknown = [word for word, number in zip(words, ids, strict=True) if number is None]
+        if unknown and self._unknown_id is None:
+            raise UnusableUtteranceError(f"'{unknown[0]}' is not in the lexicon, and the lang dir has no oov.txt")
+        return [number or self._unknown_id or 0 for number in ids], unknown
+
+    def check_phones(self, exp: Path, transitions: TransitionModel) -> None:
+        ours, theirs = self.folder / "phones.txt", exp / "phones.txt"
+        if not ours.exists():
+            return
+        real = {number: phone for number, phone in self.phones.items() if number and not phone.startswith("#")}
+        fits = set(real) == set(transitions.topology.entry_of_phone)
+        if fits and theirs.exists():
+            symbols = read_symbols(theirs)
+            fits = all(symbols.get(phone) == number for number, phone in real.items())
+        if not fits:
+            fault = f"expected the phones of the model in {exp}, found another phone set"
+            raise bad_input(ours, fault, "Use the lang or graph dir that belongs to this model")
+
+    def decoding_graph(self, transitions: TransitionModel) -> Graph:
+        path = self.folder / "HCLG.fst"
+        graph = read_fst(path)
+        arcs = graph.arcs
+        if not arcs["ilabel"].any():
+            raise bad_input(path, "expected a decoding graph, found an empty one", _REBUILD)
+        stated = read_text(self.folder / "num_pdfs").strip() if (self.folder / "num_pdfs").exists() else ""
+        if stated not in ("", str(transitions.num_pdfs)):
+            raise bad_input(path, f"expected a graph for {transitions.num_pdfs} pdfs, found one for {stated}", _REBUILD)
+        # Under another tree's numbering the graph's self-loops fall on ids that are not self-loops.
+        loops = arcs["ilabel"][(arcs["target"] == graph.sources) & (arcs["ilabel"] > 0)]
+        if arcs["ilabel"].max() > transitions.num_ids or (len(loops) and transitions.is_self_loop[loops].mean() < 0.9):
+            raise bad_input(path, "expected the transition-ids of this model, found those of another", _REBUILD)
+        missing = set(np.unique(arcs["olabel"]).tolist()) - set(self.words) - {0}
+        if missing:
+            raise bad_input(self.folder / "words.txt", f"lacks word {min(missing)} of HCLG.fst", _REBUILD)
+        if _has_epsilon_gain(graph):
+            raise bad_input(path, "has an epsilon cycle of negative cost, on which search never ends", _REBUILD)
+        return graph
+
+
+def _has_epsilon_gain(graph: Graph, longest_chain: int = 1000) -> bool:
+    """Bellman-Ford over the epsilon arcs."""
+    is_epsilon = graph.arcs["ilabel"] == 0
+    sources, arcs = graph.sources[is_epsilon], graph.arcs[is_epsilon]
+    costs = np.zeros(graph.num_states)
+    for _ in range(longest_chain):
+        offered = costs[sources] + arcs["weight"]
+        if not (offered < costs[arcs["target"]]).any():
+            return False
+        np.minimum.at(costs, arcs["target"], offered)
+    return True

@@ -1,0 +1,116 @@
+"""Where bytes come from: files, gzip files and Kaldi's `command |` pipes."""
+
+import gzip
+import mmap
+import re
+import shutil
+import subprocess
+import tempfile
+import zlib
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO
+
+from kaldiadapt.errors import bad_input
+
+Buffer = bytes | mmap.mmap
+_LOCATION = re.compile(r"(?P<target>.*?)(?::(?P<offset>[0-9]+))?(?:\[(?P<ranges>[0-9:,]*)\])?", re.DOTALL)
+
+
+@dataclass(frozen=True)
+class Location:
+    """One `.scp` value: `file`, `file:offset` or `command |`, perhaps with `[rows]` or `[rows,columns]`."""
+
+    target: str
+    offset: int = 0
+    ranges: str = ""
+    folder: Path = Path()  # where a command runs
+
+    @property
+    def is_pipe(self) -> bool:
+        return self.target.endswith("|")
+
+
+class Resolver:
+    """Reads the values of one `.scp` file, whose relative paths start at the recipe folder."""
+
+    def __init__(self, scp: Path, allow_pipes: bool = True) -> None:
+        self._scp, self._allow_pipes = scp, allow_pipes
+        # The table's own recipe folder goes first: another recipe may have files of the same names.
+        above = list(dict.fromkeys([*scp.absolute().parents, *scp.resolve().parents]))
+        recipes = [folder.parent for folder in above if folder.name in ("data", "exp")]
+        self._folders = list(dict.fromkeys([*recipes[:1], Path.cwd(), *recipes, *above]))
+        self._found: dict[str, str] = {}
+
+    def __call__(self, key: str, value: str) -> Location:
+        parts = _LOCATION.fullmatch(value)
+        assert parts is not None
+        target, where = parts["target"], f"{self._scp}, key '{key}'"
+        if not target:
+            raise bad_input(where, "expected a file or a command after the key, found nothing", "Correct the line")
+        if target.endswith("|"):
+            if not self._allow_pipes:
+                raise bad_input(where, f"'{target}' is a command, and --no-pipes forbids those", "Store it in a file")
+            return Location(target, 0, parts["ranges"] or "", self._command_folder(target))
+        if target not in self._found:
+            found = next((folder / target for folder in self._folders if (folder / target).exists()), None)
+            if found is None:
+                fault = f"'{target}' does not exist, seen from here or from any folder above the table"
+                raise bad_input(where, fault, "Run from the recipe folder, or make the paths absolute")
+            self._found[target] = str(found)
+        return Location(self._found[target], int(parts["offset"] or 0), parts["ranges"] or "")
+
+    def _command_folder(self, command: str) -> Path:
+        names = [name for name in re.split(r"[\s|:'\"]+", command) if "." in name[1:] and len(name) < 250]
+        relative = [name for name in names if not name.startswith("/")]
+        return next((f for f in self._folders if any((f / name).is_file() for name in relative)), self._folders[0])
+
+
+class Source:
+    """The bytes of a file or pipe, mapped and not loaded. `path` is a plain file that holds them."""
+
+    def __init__(self, target: str | Path, folder: Path = Path()) -> None:
+        self.name = self.path = str(target)
+        self._spool: IO[bytes] | None = None
+        if isinstance(target, str) and target.endswith("|"):
+            self._run(target[:-1], folder)
+        try:
+            with open(self.path, "rb") as file:
+                if file.read(2) == b"\x1f\x8b":
+                    file.seek(0)
+                    self._unzip(file)
+            with open(self.path, "rb") as file:
+                self.data: Buffer = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) if file.read(1) else b""
+        except (FileNotFoundError, PermissionError, IsADirectoryError, NotADirectoryError) as error:
+            raise bad_input(self.name, f"cannot be read ({error.strerror})", "Check the path") from None
+
+    def _new_spool(self) -> IO[bytes]:
+        self._spool = tempfile.NamedTemporaryFile(prefix="kaldiadapt-")  # noqa: SIM115 (lives as long as the source)
+        self.path = self._spool.name
+        return self._spool
+
+    def _run(self, command: str, folder: Path) -> None:
+        done = subprocess.run(
+            ["bash", "-o", "pipefail", "-c", command],
+            cwd=folder,
+            stdin=subprocess.DEVNULL,
+            stdout=self._new_spool(),
+            stderr=subprocess.PIPE,
+        )
+        if done.returncode:
+            last_words = "".join(done.stderr.decode(errors="replace").strip().splitlines()[-1:])
+            fault = f"the command failed with status {done.returncode} ({last_words or 'no message'})"
+            raise bad_input(self.name, fault, f"Run it by hand in {folder.absolute()} to see why")
+
+    def _unzip(self, file: IO[bytes]) -> None:
+        spool = self._new_spool()
+        try:
+            shutil.copyfileobj(gzip.GzipFile(fileobj=file), spool)
+        except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+            raise bad_input(self.name, f"is a truncated or corrupt gzip file ({error})", "Write it again") from None
+        spool.flush()
+
+    def release_pages(self) -> None:
+        """Give back the memory that reading took, so that it does not grow with the archive."""
+        if isinstance(self.data, mmap.mmap):
+            self.data.madvise(mmap.MADV_DONTNEED)

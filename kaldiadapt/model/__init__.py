@@ -1,0 +1,1 @@
+"""Acoustic models as arrays: mixtures, transitions, trees, and their likelihoods."""

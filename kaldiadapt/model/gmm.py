@@ -1,0 +1,79 @@
+"""All the diagonal Gaussian mixtures of a model, in flat arrays cut per pdf."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from kaldiadapt.arrays import Array, concatenated_ranges
+
+_TINY_WEIGHT = 1e-30
+
+
+@dataclass(frozen=True, eq=False)
+class GmmSet:
+    """Holds Kaldi's own float32 parameters, so that an unchanged model is written back exactly."""
+
+    offsets: Array  # [pdfs + 1]: pdf p owns Gaussians offsets[p]:offsets[p + 1]
+    weights: Array  # [gauss]
+    means_invvars: Array  # [gauss, dim]
+    inv_vars: Array  # [gauss, dim]
+    stored_gconsts: Array | None = None  # as found in a file; scoring recomputes them, as Kaldi does
+
+    @classmethod
+    def from_moments(cls, offsets: Array, weights: Array, means: Array, variances: Array) -> "GmmSet":
+        inv_vars = np.ascontiguousarray(1.0 / variances, np.float32)
+        return cls(offsets, weights.astype(np.float32), np.ascontiguousarray(means * inv_vars, np.float32), inv_vars)
+
+    def with_means(self, means: Array, weights: Array | None = None) -> "GmmSet":
+        weights = self.weights if weights is None else weights.astype(np.float32)
+        return GmmSet(self.offsets, weights, np.ascontiguousarray(means * self.inv_vars, np.float32), self.inv_vars)
+
+    @property
+    def num_pdfs(self) -> int:
+        return len(self.offsets) - 1
+
+    @property
+    def num_gauss(self) -> int:
+        return len(self.weights)
+
+    @property
+    def dim(self) -> int:
+        return self.inv_vars.shape[1]
+
+    @cached_property
+    def sizes(self) -> Array:
+        return np.diff(self.offsets)
+
+    @cached_property
+    def pdf_of_gauss(self) -> Array:
+        return np.repeat(np.arange(self.num_pdfs), self.sizes)
+
+    @cached_property
+    def means(self) -> Array:
+        return self.means_invvars / self.inv_vars
+
+    @cached_property
+    def variances(self) -> Array:
+        return 1.0 / self.inv_vars
+
+    @cached_property
+    def gconsts(self) -> Array:
+        terms = (np.log(self.inv_vars) - self.means_invvars * self.means).sum(axis=1, dtype=np.float64)
+        log_weights = np.log(np.maximum(self.weights, _TINY_WEIGHT))
+        return (log_weights + 0.5 * (terms - self.dim * np.log(2 * np.pi))).astype(np.float32)
+
+    @cached_property
+    def natural(self) -> Array:
+        """[gauss, 2 dim + 1]: a row times [x, x^2, 1] is that Gaussian's weighted log-density."""
+        return np.concatenate([self.means_invvars, -0.5 * self.inv_vars, self.gconsts[:, None]], axis=1)
+
+    def gaussians_of(self, pdfs: Array) -> Array:
+        return concatenated_ranges(self.offsets[pdfs], self.sizes[pdfs])
+
+    def sum_by_pdf(self, values: Array) -> Array:
+        return np.add.reduceat(values, self.offsets[:-1], axis=0)
+
+    def normalised(self, masses: Array) -> Array:
+        """Mixture weights in proportion to positive masses."""
+        return masses / self.sum_by_pdf(masses)[self.pdf_of_gauss]

@@ -1,0 +1,76 @@
+"""Compiled inner loops of scoring. NumPy needs four passes over memory for what each does in one."""
+
+import numpy as np
+from numba import njit
+
+from kaldiadapt.arrays import Array
+
+# Not "nnan" or "ninf": a numerical failure must stay visible.
+compiled = njit(cache=True, fastmath={"reassoc", "contract", "nsz", "arcp"}, error_model="numpy")
+
+
+@njit(cache=True, fastmath=True)
+def sum_mixtures(scores: Array, rows: Array, offsets: Array, peaks: Array, sums: Array) -> None:
+    """For each pdf and frame, the best Gaussian's score and the sum of exp(score - best).
+
+    scores is [gauss, frames], and pdf p owns rows[offsets[p]:offsets[p + 1]] of it.
+    """
+    frames = scores.shape[1]
+    for pdf in range(len(offsets) - 1):
+        peak, total = peaks[pdf], sums[pdf]
+        for t in range(frames):
+            peak[t] = np.float32(-1e30)
+            total[t] = np.float32(0)
+        for member in range(offsets[pdf], offsets[pdf + 1]):
+            row = scores[rows[member]]
+            for t in range(frames):
+                peak[t] = max(peak[t], row[t])
+        for member in range(offsets[pdf], offsets[pdf + 1]):
+            row = scores[rows[member]]
+            for t in range(frames):
+                # exp(x) as a Taylor series of x / 16, squared four times. Unlike libm's, it vectorises.
+                x = max(row[t] - peak[t], np.float32(-20)) * np.float32(1 / 16)
+                y = np.float32(1 / 24) + x * (np.float32(1 / 120) + x * np.float32(1 / 720))
+                y = np.float32(1) + x * (np.float32(1) + x * (np.float32(0.5) + x * (np.float32(1 / 6) + x * y)))
+                y *= y
+                y *= y
+                y *= y
+                total[t] += y * y
+
+
+@compiled
+def split_among_gaussians(
+    natural: Array, offsets: Array, class_of_gauss: Array, inputs: Array, pdfs: Array, floor: float
+) -> tuple[Array, Array, Array, Array]:
+    """Score entry i, whose input is inputs[class, i], against the Gaussians of pdfs[i] alone.
+
+    Returns (entry, Gaussian, share) for the shares above `floor`, renormalised, and each entry's log-likelihood.
+    """
+    room = 0
+    for pdf in pdfs:
+        room += offsets[pdf + 1] - offsets[pdf]
+    entries, gaussians = np.empty(room, np.int32), np.empty(room, np.int32)
+    shares, loglikes = np.empty(room, np.float32), np.empty(len(pdfs), np.float64)
+    used = 0
+    for entry in range(len(pdfs)):
+        first, size = offsets[pdfs[entry]], offsets[pdfs[entry] + 1] - offsets[pdfs[entry]]
+        start, peak, total, kept = used, np.float32(-1e30), 0.0, 0.0
+        for k in range(size):
+            row, values, score = natural[first + k], inputs[class_of_gauss[first + k], entry], np.float32(0)
+            for d in range(len(row)):
+                score += row[d] * values[d]
+            shares[start + k] = score
+            peak = max(peak, score)
+        for k in range(size):
+            gap = shares[start + k] - peak
+            if gap > -16:
+                share = np.exp(gap)
+                total += share
+                if share >= floor:
+                    entries[used], gaussians[used], shares[used] = entry, first + k, share
+                    kept += share
+                    used += 1
+        for k in range(start, used):
+            shares[k] /= kept
+        loglikes[entry] = peak + np.log(total)
+    return entries[:used], gaussians[:used], shares[:used], loglikes

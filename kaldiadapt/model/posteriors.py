@@ -1,0 +1,39 @@
+"""Which states, and then which Gaussians, each frame belongs to."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from kaldiadapt.arrays import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Posteriors:
+    """Sparse weights, in frame order. `ids` are transition-ids or Gaussian indices, as the context says."""
+
+    num_frames: int
+    frames: Array  # [entries] int32
+    ids: Array  # [entries] int32
+    weights: Array  # [entries] float32
+
+    @classmethod
+    def from_alignment(cls, alignment: Array) -> "Posteriors":
+        count = len(alignment)
+        return cls(count, np.arange(count, dtype=np.int32), alignment.astype(np.int32), np.ones(count, np.float32))
+
+    @classmethod
+    def joined(cls, parts: list["Posteriors"]) -> "Posteriors":
+        """The posteriors of several utterances laid end to end."""
+        starts = np.cumsum([0] + [part.num_frames for part in parts])
+        frames = np.concatenate([part.frames + start for part, start in zip(parts, starts[:-1], strict=True)])
+        ids, weights = np.concatenate([part.ids for part in parts]), np.concatenate([part.weights for part in parts])
+        return cls(int(starts[-1]), frames.astype(np.int32), ids, weights)
+
+    def scaled(self, factors: Array) -> "Posteriors":
+        """Each entry's weight times its factor."""
+        return replace(self, weights=(self.weights * factors).astype(np.float32))
+
+    def best_ids(self) -> Array:
+        """The heaviest id of each frame."""
+        order = np.lexsort((-self.weights, self.frames))
+        return self.ids[order[np.flatnonzero(np.diff(self.frames[order], prepend=-1))]]
