@@ -19,13 +19,6 @@ def concatenated_ranges(starts: Array, sizes: Array) -> Array:
     return np.repeat(starts - offsets[:-1], sizes) + np.arange(offsets[-1])
 
 
-def group_sums(values: Array, groups: Array, num_groups: int) -> Array:
-    """Sum the rows of values [n, d] by group, giving [num_groups, d]."""
-    width = values.shape[1]
-    cells = (groups.astype(np.int64)[:, None] * width + np.arange(width)).ravel()
-    return np.bincount(cells, values.ravel(), num_groups * width).reshape(num_groups, width)
-
-
 def with_ones(rows: Array) -> Array:
     """Append a column of ones, so that an affine map is one product."""
     return np.concatenate([rows, np.ones((len(rows), 1), rows.dtype)], axis=1)

@@ -34,6 +34,13 @@ class _Sink(io.BytesIO):
     mode = "wb"  # kaldi-io asks
 
 
+def skip_alignment(reader: Reader) -> None:
+    if reader.binary:
+        reader.skip(5 * reader.count(5))
+    else:
+        reader.line()
+
+
 def parse_alignment(reader: Reader) -> Array:
     if not reader.binary:
         return reader.numbers(reader.line().split(), np.int32)

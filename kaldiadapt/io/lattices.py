@@ -55,16 +55,22 @@ class Lattice:
         cells, weights = cells[weights > 0], weights[weights > 0]
         return Posteriors(self.times[_END], (cells >> 32).astype(np.int32), cells.astype(np.int32), weights)
 
-    def best_words(self, acoustic_scale: float) -> list[int]:
+    def _best_path(self, acoustic_scale: float) -> list[LatticeArc]:
         best: dict[int, tuple[float, LatticeArc | None]] = {self.start: (0.0, None)}
         for arc, cost in zip(self.arcs, self._costs(acoustic_scale), strict=True):
             if best[arc.source][0] + cost < best.get(arc.target, (math.inf, None))[0]:
                 best[arc.target] = best[arc.source][0] + cost, arc
-        words, step = [], best.get(_END, (0.0, None))[1]
+        path, step = [], best.get(_END, (0.0, None))[1]
         while step is not None:
-            words.append(step.word)
+            path.append(step)
             step = best[step.source][1]
-        return [word for word in reversed(words) if word]
+        return path[::-1]
+
+    def best_words(self, acoustic_scale: float) -> list[int]:
+        return [arc.word for arc in self._best_path(acoustic_scale) if arc.word]
+
+    def best_alignment(self, acoustic_scale: float) -> Array:
+        return np.concatenate([_NO_IDS, *(arc.ids for arc in self._best_path(acoustic_scale))])
 
 
 def _binary_arcs(reader: Reader) -> tuple[int, list[LatticeArc]]:

@@ -32,8 +32,3 @@ class Posteriors:
     def scaled(self, factors: Array) -> "Posteriors":
         """Each entry's weight times its factor."""
         return replace(self, weights=(self.weights * factors).astype(np.float32))
-
-    def best_ids(self) -> Array:
-        """The heaviest id of each frame."""
-        order = np.lexsort((-self.weights, self.frames))
-        return self.ids[order[np.flatnonzero(np.diff(self.frames[order], prepend=-1))]]

@@ -61,6 +61,12 @@ class System:
         """[gauss]: `weight` for silence, 1 for speech."""
         return np.where(self.is_silence, weight, 1.0)
 
+    def adopt_regtree(self, max_leaves: int, tree: RegressionTree) -> None:
+        """Use a stored tree. Stored statistics belong to its leaves, and another machine may cluster otherwise."""
+        if len(tree.leaf_of_gauss) != self.gmm.num_gauss:
+            raise ValueError("its regression tree does not fit this model")
+        self._regtrees[max_leaves] = tree
+
     def regtree(self, max_leaves: int) -> RegressionTree:
         if max_leaves not in self._regtrees:
             self._regtrees[max_leaves] = build_regression_tree(self.gmm, self.mass, self.is_silence, max_leaves)

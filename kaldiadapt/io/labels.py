@@ -1,0 +1,53 @@
+"""The alignments or lattices that a Kaldi folder already holds, checked against the model."""
+
+from pathlib import Path
+
+from kaldiadapt.arrays import Array
+from kaldiadapt.errors import bad_input
+from kaldiadapt.io.alignments import parse_alignment, skip_alignment
+from kaldiadapt.io.lattices import parse_lattice
+from kaldiadapt.io.tables import Archives, numbered_files
+from kaldiadapt.model.posteriors import Posteriors
+from kaldiadapt.model.transitions import TransitionModel
+
+_ALIGN_AGAIN = "Align this data with this model again"
+
+
+def label_files(folder: Path) -> list[Path]:
+    """Alignments if there are any, else lattices."""
+    return numbered_files(folder, "ali", ".gz") or numbered_files(folder, "lat", ".gz")
+
+
+class StoredLabels:
+    def __init__(self, folder: Path, transitions: TransitionModel, acwt: float) -> None:
+        files = label_files(folder)
+        if not files:
+            raise bad_input(folder, "expected ali.N.gz or lat.N.gz, found neither", "Name an alignment or decode dir")
+        self._transitions, self._acwt = transitions, acwt
+        self._has_lattices = files[0].name.startswith("lat")
+        self._table: Archives = (
+            Archives(files, parse_lattice) if self._has_lattices else Archives(files, parse_alignment, skip_alignment)
+        )
+
+    def __contains__(self, utt: str) -> bool:
+        return utt in self._table
+
+    def posteriors(self, utt: str, num_frames: int | None = None) -> Posteriors:
+        """They have no frames if the entry is empty."""
+        entry, where = self._table[utt], self._table.where(utt)
+        if self._has_lattices:
+            states = entry.posteriors(self._acwt)
+            fits = states.ids.max(initial=0) <= self._transitions.num_ids
+            fits = fits and (not states.num_frames or self._transitions.is_path(entry.best_alignment(self._acwt)))
+        else:
+            states, fits = Posteriors.from_alignment(entry), self._transitions.is_path(entry)
+        if not fits:
+            raise bad_input(where, "expected transition-ids of this model, found those of another tree", _ALIGN_AGAIN)
+        if num_frames is not None and states.num_frames not in (0, num_frames):
+            fault = f"expected {num_frames} frames as in the features, found {states.num_frames}"
+            raise bad_input(where, fault, _ALIGN_AGAIN)
+        return states
+
+    def alignment(self, utt: str, num_frames: int | None = None) -> Array:
+        states = self.posteriors(utt, num_frames)
+        return self._table[utt].best_alignment(self._acwt) if self._has_lattices else states.ids

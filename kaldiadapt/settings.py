@@ -1,0 +1,152 @@
+"""Every tunable number, one frozen dataclass for each part. conf/default.yaml explains them."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+METHODS = ("auto", "mdl", "pooled", "profile", "fmllr")
+RULES = ("bic", "power", "uniform", "cv")
+FORMS = ("unchanged", "bias", "diagonal", "block", "full")
+PROFILE_DIMENSIONS = ("warp", "train_pole", "test_pole", "variance_scale")
+
+Grid = tuple[float, float, int]  # first value, last value, number of log-spaced values
+
+
+def _number(default: Any, low: float = 1e-6, high: float = 1e9) -> Any:
+    return field(default=default, metadata={"range": (low, high)})
+
+
+def _choice(default: Any, *choices: str) -> Any:
+    return field(default=default, metadata={"choices": choices})
+
+
+@dataclass(frozen=True)
+class SearchSettings:
+    acwt: float = _number(0.05, 1e-4, 100)
+    beam: float = _number(13.0, 0.1, 1e4)
+    max_active: int = _number(1000, 2)
+    lattice_beam: float = _number(6.0, 0.1, 1e4)
+    posterior_scale: float = _number(1.0, 0.01, 100)
+    backend: str = _choice("compiled", "compiled", "kaldi-decoder")
+
+
+@dataclass(frozen=True)
+class AlignSettings:
+    acwt: float = _number(0.1, 1e-4, 100)
+    beam: float = _number(20.0, 0.1, 1e4)
+    retry_beam: float = _number(100.0, 0.1, 1e4)
+    transition_scale: float = _number(1.0, 0, 100)
+    self_loop_scale: float = _number(0.1, 0, 100)
+    frame_shift: float = _number(0.01, high=1)
+
+
+@dataclass(frozen=True)
+class FmllrSettings:
+    form: str = _choice("full", *FORMS[1:])
+    min_frames: float = _number(500.0, 0)
+    prior_frames: float = _number(300.0, 1)
+    silence_weight: float = _number(0.01, 0, 1)
+    iterations: int = _number(2, 1, 100)
+
+
+@dataclass(frozen=True)
+class MdlSettings:
+    leaves: int = _number(32, 1, 1024)
+    forms: tuple[str, ...] = _choice(FORMS, *FORMS)
+    depth: int | None = _number(None, 0)
+    prior_frames: float = _number(1500.0, 1)
+    penalty: float = _number(0.25, 0)
+    silence_weight: float = _number(1.0, 0, 1)
+    iterations: int = _number(3, 1, 100)
+    block_seconds: float = _number(30.0, 0)
+
+
+@dataclass(frozen=True)
+class PooledSettings:
+    streams: tuple[str, ...] = _choice(("hierarchical",), "hierarchical", "qb", "correlated", "mllr")
+    architecture: str = _choice("a", "a", "b", "c")
+    update: tuple[str, ...] = _choice(("means", "weights", "transitions"), "means", "weights", "transitions")
+    prior_frames: float = _number(10.0, 0.01)
+    weight_frames: float = _number(100.0, 0.01)
+    transition_frames: float = _number(50.0, 0.01)
+    forgetting: float = _number(1.0, 0.01, 1)
+    refresh: bool = True
+    neighbours: int = _number(8, 1, 100)
+    alpha: float = _number(0.2, 0)
+    beta: float = _number(1.0, -1e9)
+    mllr_form: str = _choice("block", "block", "full")
+    mllr_leaves: int = _number(32, 1, 1024)
+    mllr_min_frames: float = _number(700.0, 1)
+    iterations: int = _number(1, 1, 100)
+    corpus_iterations: int = _number(3, 1, 100)
+    block_seconds: float = _number(30.0, 0)
+
+
+@dataclass(frozen=True)
+class HierarchySettings:
+    leaves: int = _number(16, 1, 1024)
+    bias_frames: float = _number(500.0, 0.01)
+    scale_frames: float = _number(700.0, 0.01)
+    mix_frames: float = _number(3000.0, 0.01)
+    phone_frames: float = _number(50.0, 0.01)
+    pdf_frames: float = _number(15.0, 0.01)
+    gaussian_frames: float = _number(8.0, 0.01)
+    widening: float = _number(1.0, 0, 100)
+
+
+@dataclass(frozen=True)
+class ProfileSettings:
+    dimensions: tuple[str, ...] = _choice(("warp",), *PROFILE_DIMENSIONS)
+    warp: Grid = _number((0.85, 1.6, 16), 0.5, 2)
+    train_pole: Grid = _number((100.0, 4000.0, 8), 1)
+    test_pole: Grid = _number((100.0, 4000.0, 8), 1)
+    variance_scale: Grid = _number((1.0, 3.0, 8), 0.1, 100)
+    widening: float = _number(0.0, 0, 100)
+    merge: str = _choice("moments", "moments", "greedy")
+    stop: str = _choice("level", "root", "level", "leaf", "path-max", "exhaustive")
+    level: int = _number(2, 0)
+    scoring: str = _choice("rescoring", "rescoring", "recognition")
+    keep_unadapted: bool = True
+
+
+@dataclass(frozen=True)
+class AutoSettings:
+    folds: int = _number(4, 2, 20)
+    passes: int = _number(4, 1, 100)
+    iterations: int = _number(2, 1, 100)
+    min_gain: float = _number(0.1, 0)
+    transform_frames: float = _number(1000.0, 1)
+    silence_weight: float = _number(0.1, 0, 1)
+    variance_frames: float = _number(100.0, 1)
+
+
+@dataclass(frozen=True)
+class BicSettings:
+    max_components: int = _number(32, 1, 1024)
+    max_frames: int = _number(8000, 100)
+    ladder_iterations: int = _number(4, 1, 100)
+    variance_frames: float = _number(3.0, 0.01)
+    power: float = _number(0.25, 0, 1)
+    folds: int = _number(3, 2, 20)
+    iterations: int = _number(8, 1, 1000)
+    realign_every: int = _number(4, 0)
+
+
+@dataclass(frozen=True)
+class OutputSettings:
+    max_archive_megabytes: float = _number(200.0, 0)
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Make one with `load_settings`, which checks the values."""
+
+    search: SearchSettings = SearchSettings()
+    align: AlignSettings = AlignSettings()
+    fmllr: FmllrSettings = FmllrSettings()
+    mdl: MdlSettings = MdlSettings()
+    pooled: PooledSettings = PooledSettings()
+    hierarchy: HierarchySettings = HierarchySettings()
+    profile: ProfileSettings = ProfileSettings()
+    auto: AutoSettings = AutoSettings()
+    bic: BicSettings = BicSettings()
+    output: OutputSettings = OutputSettings()
