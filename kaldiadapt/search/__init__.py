@@ -1,0 +1,1 @@
+"""Graphs, forced alignment, decoding and error counts."""
