@@ -1,0 +1,1 @@
+"""Statistics and estimators. Arrays and model objects in and out, never a path."""

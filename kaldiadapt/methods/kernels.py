@@ -1,0 +1,123 @@
+"""Compiled inner loops of the estimators: scattered sums, and many small dense systems."""
+
+import numpy as np
+
+from kaldiadapt.arrays import Array
+from kaldiadapt.model.kernels import compiled
+
+
+@compiled
+def scatter_rows(totals: Array, targets: Array, rows: Array, sources: Array, weights: Array) -> None:
+    """totals[targets[i]] += weights[i] * rows[sources[i]]"""
+    for index in range(len(targets)):
+        total, row, weight = totals[targets[index]], rows[sources[index]], weights[index]
+        for d in range(len(row)):
+            total[d] += weight * row[d]
+
+
+@compiled
+def packed_outer(rows: Array) -> Array:
+    """[n, d] to [n, d (d + 1) / 2]: the lower triangle of each row's outer product."""
+    count, dim = rows.shape
+    packed = np.empty((count, dim * (dim + 1) // 2), rows.dtype)
+    for index in range(count):
+        row, start = rows[index], 0
+        for i in range(dim):
+            out, value = packed[index, start : start + i + 1], row[i]
+            for j in range(i + 1):
+                out[j] = value * row[j]
+            start += i + 1
+    return packed
+
+
+@compiled
+def invert(matrix: Array, pivoting: bool) -> float:
+    """Gauss-Jordan in place. Returns log |det|. A positive definite matrix needs no pivoting."""
+    size, log_det = len(matrix), 0.0
+    swaps, row = np.arange(size), np.empty(size)
+    for i in range(size):
+        if pivoting:
+            for j in range(i + 1, size):
+                if abs(matrix[j, i]) > abs(matrix[swaps[i], i]):
+                    swaps[i] = j
+            for k in range(size):
+                matrix[i, k], matrix[swaps[i], k] = matrix[swaps[i], k], matrix[i, k]
+        scale = 1 / matrix[i, i]
+        log_det -= np.log(abs(scale))
+        matrix[i, i] = 1
+        for k in range(size):
+            row[k] = matrix[i, k] * scale
+        for j in range(size):
+            factor, matrix[j, i] = matrix[j, i], 0
+            for k in range(size):
+                matrix[j, k] -= factor * row[k]
+        for k in range(size):
+            matrix[i, k] = row[k]
+    for i in range(size - 1, -1, -1):
+        if swaps[i] != i:
+            for k in range(size):
+                matrix[k, i], matrix[k, swaps[i]] = matrix[k, swaps[i]], matrix[k, i]
+    return log_det
+
+
+@compiled
+def invert_each(matrices: Array) -> float:
+    """Invert a stack of positive definite matrices in place. Returns the sum of their log-determinants."""
+    total = 0.0
+    for index in range(len(matrices)):
+        total += invert(matrices[index], False)
+    return total
+
+
+@compiled
+def update_rows(count: float, k: Array, g_inverse: Array, blocks: Array, iterations: int, tolerance: float) -> None:
+    """Row-by-row fMLLR (Gales, 1998), in place, on independent blocks [n, size, size + 1].
+
+    k is [n, size, size + 1] and g_inverse [n, size, size + 1, size + 1]. A block stops when a sweep gains less
+    than `tolerance`. Its inverse follows each new row by a rank-one update, where Kaldi inverts afresh.
+    """
+    size = blocks.shape[1]
+    pulls, direction, step, cofactor = np.empty(k.shape[1:]), np.empty(size + 1), np.empty(size), np.empty(size)
+    for index in range(len(blocks)):
+        block, cofactors = blocks[index], np.empty((size, size))
+        for d in range(size):
+            for i in range(size):
+                cofactors[d, i] = block[i, d]
+            for i in range(size + 1):
+                total = 0.0
+                for j in range(size + 1):
+                    total += g_inverse[index, d, i, j] * k[index, d, j]
+                pulls[d, i] = total
+        invert(cofactors, True)
+        for _ in range(iterations):
+            gain = 0.0
+            for d in range(size):
+                inverse, curvature, slope = g_inverse[index, d], 0.0, 0.0
+                for i in range(size + 1):
+                    total = 0.0
+                    for j in range(size):
+                        total += inverse[i, j] * cofactors[d, j]
+                    direction[i] = total
+                for i in range(size):
+                    cofactor[i] = cofactors[d, i]
+                    curvature += cofactor[i] * direction[i]
+                    slope += cofactor[i] * pulls[d, i]
+                # Of the two stationary points, the better lies on the side of the slope.
+                root = np.sqrt(slope * slope + 4 * curvature * count)
+                alpha = 2 * count / (slope + (root if slope >= 0 else -root))
+                for i in range(size + 1):
+                    value = alpha * direction[i] + pulls[d, i]
+                    if i < size:
+                        step[i] = value - block[d, i]
+                    gain += (value - block[d, i]) ** 2 / (2 * inverse[i, i])
+                    block[d, i] = value
+                ratio = count / alpha  # of the new determinant to the old
+                for i in range(size):
+                    total = 0.0
+                    for j in range(size):
+                        total += cofactors[i, j] * step[j]
+                    total /= ratio
+                    for j in range(size):
+                        cofactors[i, j] -= total * cofactor[j]
+            if gain < tolerance:
+                break
