@@ -26,10 +26,7 @@ def parse_regtree(reader: Reader) -> tuple[RegressionTree, Array]:
         reader.require(len(classes[-1]), f"Gaussians in class {leaf}", "none")
         reader.expect("</CLASS>")
     reader.expect("</BASECLASSES>")
-    inner = parents[:-1]
-    is_tree = (inner > np.arange(num_nodes - 1)).all() and parents[-1] == num_nodes - 1
-    is_tree = is_tree and classes and np.array_equal(np.unique(inner), np.arange(len(classes), num_nodes))
-    reader.require(is_tree and len(classes) <= num_nodes, "leaves first, and each parent after its children")
+    reader.require(classes, "at least one class", "none")
     pdfs, ranks = np.concatenate(classes).T
     reader.require(pdfs.min() >= 0 and pdfs.max() < len(pdfs), "pdfs of one model")
     offsets = offsets_of(np.bincount(pdfs))
@@ -37,7 +34,9 @@ def parse_regtree(reader: Reader) -> tuple[RegressionTree, Array]:
     reader.require(np.array_equal(np.sort(gaussians), np.arange(len(pdfs))), "every Gaussian exactly once")
     leaf_of_gauss = np.empty(len(pdfs), np.int64)
     leaf_of_gauss[gaussians] = np.repeat(np.arange(len(classes)), [len(members) for members in classes])
-    return RegressionTree(parents, leaf_of_gauss), offsets
+    tree = RegressionTree(parents, leaf_of_gauss)
+    reader.require(tree.is_sound(), "leaves first, and each parent after its children")
+    return tree, offsets
 
 
 def emit_regtree(writer: Writer, value: tuple[RegressionTree, Array]) -> None:

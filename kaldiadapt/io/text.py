@@ -98,4 +98,6 @@ def write_text(path: Path, text: str) -> None:
 
 
 def write_rows(path: Path, rows: Iterable[Iterable[object]], separator: str = " ") -> None:
-    write_text(path, "".join(separator.join(map(str, row)) + "\n" for row in rows))
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with path.open("w", encoding="utf-8", newline="\n") as file:
+        file.writelines(separator.join(map(str, row)) + "\n" for row in rows)

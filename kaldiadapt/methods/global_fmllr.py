@@ -52,13 +52,13 @@ def map_transform(system: System, data: FmllrStats, settings: FmllrSettings, cen
 
 
 class GlobalFmllrLearner(Learner):
-    """With `is_plain`, Kaldi's maximum-likelihood estimate with its minimum count; else `map_transform`."""
+    """Kaldi's maximum-likelihood estimate, with its minimum count."""
 
     group_frames = 20_000
 
-    def __init__(self, system: System, settings: FmllrSettings, is_plain: bool) -> None:
+    def __init__(self, system: System, settings: FmllrSettings) -> None:
         super().__init__(system, 0)
-        self._settings, self._is_plain = settings, is_plain
+        self._settings = settings
         self.state |= fmllr.empty_stats(1, system.gmm.dim) | {"transform": identity(system.gmm.dim)}
 
     def collect(self, model: AcousticModel, feats: Array, states: Posteriors) -> Stats:
@@ -67,12 +67,8 @@ class GlobalFmllrLearner(Learner):
 
     def _solve(self) -> Estimate:
         system, settings, data = self.system, self._settings, FmllrStats.at(self.state, 0)
-        form, transform = "full", identity(system.gmm.dim)
-        if not self._is_plain:
-            transform = map_transform(system, data, settings)
-        elif data.count <= settings.min_frames:
-            form = "unchanged"
-        else:
+        form, transform = "unchanged", identity(system.gmm.dim)
+        if data.count > settings.min_frames:
             form, block = settings.form, block_size(settings.form, system)
             ridge = prior_frame(system, settings.silence_weight).scaled(_RIDGE_FRAMES)
             transform = fmllr.solve(data + ridge, system.gmm.dim if block is None else block)[0]

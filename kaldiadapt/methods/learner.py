@@ -13,6 +13,8 @@ from kaldiadapt.model.acoustic import AcousticModel
 from kaldiadapt.model.posteriors import Posteriors
 from kaldiadapt.model.system import System
 
+UNCHANGED = {"changed": False, "gain_per_frame": 0.0, "choice": "unchanged"}
+
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
@@ -43,12 +45,12 @@ class Learner(ABC):
     @abstractmethod
     def _solve(self) -> Estimate: ...
 
-    @abstractmethod
     def _settle(self) -> None:
         """Record in `state` what `_settled_model` needs."""
+        raise TypeError(f"{type(self).__name__} is for batch use only")
 
-    @abstractmethod
-    def _settled_model(self) -> AcousticModel: ...
+    def _settled_model(self) -> AcousticModel:
+        raise TypeError(f"{type(self).__name__} is for batch use only")
 
     @property
     def frames(self) -> int:
@@ -68,7 +70,7 @@ class Learner(ABC):
     def estimate(self) -> Estimate:
         """From everything added so far."""
         if self._estimate is None:
-            self._estimate = self._solve()
+            self._estimate = self._solve() if self.frames else Estimate(self.system.unadapted, UNCHANGED)
         return self._estimate
 
     def observe(self, feats: Array, states: Posteriors, model: AcousticModel | None = None) -> None:
@@ -91,8 +93,8 @@ class Learner(ABC):
     def restore(self, stored: Stats) -> None:
         """Raises ValueError if `stored` is not a state of this learner."""
         rows = {name: len(values) for name, values in self.state.items()}
-        shapes = {name: (len(stored[name + ".rows"]), *stored[name].shape[1:]) for name in rows}
-        if len(stored) != 2 * len(rows) or any(shapes[name] != self.state[name].shape for name in rows):
+        shapes = {name: (len(stored[name + ".rows"]), *stored[name].shape[1:]) for name in rows if name in stored}
+        if len(stored) != 2 * len(rows) or any(shapes.get(name) != self.state[name].shape for name in rows):
             raise ValueError("its arrays do not fit this model and these settings")
         state = unpacked(stored)
         if not all(np.isfinite(values).all() for values in state.values()):

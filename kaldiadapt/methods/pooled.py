@@ -9,20 +9,18 @@ from kaldiadapt.errors import KaldiAdaptError
 from kaldiadapt.methods import fmllr
 from kaldiadapt.methods.global_fmllr import block_size, collect_global, map_transform
 from kaldiadapt.methods.hierarchy import Hierarchy, adapted_weights, gain_per_frame, observed_offsets
-from kaldiadapt.methods.learner import Estimate, Learner
+from kaldiadapt.methods.learner import UNCHANGED, Estimate, Learner
 from kaldiadapt.methods.mllr import TreeMllr
 from kaldiadapt.methods.priors import SpeakerPrior
 from kaldiadapt.methods.statistics import Stats, first_order, transition_counts
 from kaldiadapt.methods.streams import Normal, forget, pool, quasi_bayes, sigmoid_weight
 from kaldiadapt.model.acoustic import AcousticModel
-from kaldiadapt.model.gmm import GmmSet
 from kaldiadapt.model.posteriors import Posteriors
 from kaldiadapt.model.system import System
 from kaldiadapt.model.transforms import squared_up
 from kaldiadapt.settings import Settings
 
 _EVOLVING = ("qb", "correlated")  # the others are functions of the total statistics
-_GMM_FIELDS = ("weights", "means_invvars", "inv_vars")
 
 
 @functools.lru_cache(maxsize=2)
@@ -115,7 +113,7 @@ class PooledLearner(Learner):
     def _solve(self) -> Estimate:
         own, base, transitions = self._own, self.system.gmm, self.system.transitions
         if not self.state["sums"][:, -1].any():
-            return Estimate(self.system.unadapted, {"changed": False, "gain_per_frame": 0.0, "choice": "unchanged"})
+            return Estimate(self.system.unadapted, UNCHANGED)
         transform, sums, _, pooled = self._evolved()
         weight_frames = own.weight_frames if self._prior is None else self._prior.weight_frames
         weights = adapted_weights(base, sums[:, -1], weight_frames) if "weights" in own.update else None
@@ -143,13 +141,12 @@ class PooledLearner(Learner):
                 self.state[f"{name}.mean"][:], self.state[f"{name}.variance"][:] = belief.mean, belief.variance
             self.state["block"][:] = 0
         self.state["decay"][:] = 1
-        for name in _GMM_FIELDS:
-            self.state[f"working.{name}"][:] = getattr(model.gmm, name)
+        for name, values in model.gmm.arrays("working.").items():
+            self.state[name][:] = values
         if model.transform is not None:
             self.state["working.transform"][:] = model.transform
         self._estimate = None
 
     def _settled_model(self) -> AcousticModel:
-        base, state = self.system.gmm, {name: values.copy() for name, values in self.state.items() if "working" in name}
-        gmm = GmmSet(base.offsets, *(state[f"working.{name}"] for name in _GMM_FIELDS))
-        return AcousticModel(self.system.transitions, gmm, state.get("working.transform"))
+        transform = self.state["working.transform"].copy() if self.system.is_sat else None
+        return AcousticModel(self.system.transitions, self.system.gmm.with_arrays(self.state, "working."), transform)

@@ -3,11 +3,13 @@
 import functools
 import itertools
 import math
+from typing import Any
 
 import numpy as np
 
 from kaldiadapt.arrays import Array
 from kaldiadapt.errors import KaldiAdaptError
+from kaldiadapt.features.mfcc import MfccOptions
 from kaldiadapt.methods.cepstral_model import CepstralModel
 from kaldiadapt.methods.greedy_merge import merge_greedily
 from kaldiadapt.model.acoustic import AcousticModel
@@ -18,6 +20,7 @@ from kaldiadapt.settings import PROFILE_DIMENSIONS, ProfileSettings
 Node = tuple[range, ...]  # which values of each of the four dimensions it covers
 _CACHED_GAUSSIANS = 300_000
 _MAX_GREEDY_LEAVES = 256
+_STORED = ("to_stacked", "detail_means", "detail_variances", "scales")
 
 
 def children(node: Node) -> list[Node]:
@@ -61,6 +64,20 @@ class ProfileTree:
             )
         self._warped = functools.cache(self._warp)
         self.model = functools.lru_cache(max(2, _CACHED_GAUSSIANS // self._base.num_gauss))(self._build)
+
+    def stored(self) -> tuple[dict[str, Any], dict[str, Array]]:
+        return {"mfcc": vars(self.cepstral.mfcc)}, {name: getattr(self.cepstral, name) for name in _STORED}
+
+    @classmethod
+    def restored(
+        cls, system: System, meta: dict[str, Any], arrays: dict[str, Array], settings: ProfileSettings
+    ) -> "ProfileTree":
+        cepstral = CepstralModel(MfccOptions(**meta["mfcc"]), *(arrays[name] for name in _STORED))
+        detail = (system.gmm.num_gauss, cepstral.to_stacked.shape[1] - system.gmm.dim)
+        fits = cepstral.detail_means.shape == cepstral.detail_variances.shape == detail and not cepstral.mfcc.fault()
+        if not fits or len(cepstral.to_stacked) != system.pipeline.num_blocks * len(cepstral.scales):
+            raise ValueError("its tree does not fit this model")
+        return cls(system, cepstral, settings)
 
     def profile(self, node: Node) -> dict[str, float]:
         """The geometric centre of the node in each dimension that is in use."""

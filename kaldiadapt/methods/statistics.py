@@ -51,20 +51,29 @@ def transition_counts(states: Posteriors, num_ids: int) -> Array:
     return np.bincount(states.ids, states.weights, num_ids + 1).astype(np.float32)
 
 
-def packed(stats: Stats, prefix: str = "") -> Stats:
+def packed(stats: Stats) -> Stats:
     """For storage: without the rows that are zero, which is most of them for one speaker."""
     stored = {}
     for name, values in stats.items():
         is_used = values.reshape(len(values), -1).any(axis=1)
-        stored[prefix + name], stored[prefix + name + _ROWS] = values[is_used], is_used
+        stored[name], stored[name + _ROWS] = values[is_used], is_used
     return stored
 
 
-def unpacked(stored: Stats, prefix: str = "") -> Stats:
+def unpacked(stored: Stats) -> Stats:
     stats = {}
     for name, rows in stored.items():
-        if name.startswith(prefix) and not name.endswith(_ROWS):
+        if not name.endswith(_ROWS):
             is_used = stored[name + _ROWS]
-            values = stats[name.removeprefix(prefix)] = np.zeros((len(is_used), *rows.shape[1:]), rows.dtype)
+            values = stats[name] = np.zeros((len(is_used), *rows.shape[1:]), rows.dtype)
             values[is_used] = rows
     return stats
+
+
+def prefixed(stats: Stats, prefix: str) -> Stats:
+    return {prefix + name: values for name, values in stats.items()}
+
+
+def under(stats: Stats, prefix: str) -> Stats:
+    """The inverse of `prefixed`, leaving out the rest."""
+    return {name.removeprefix(prefix): values for name, values in stats.items() if name.startswith(prefix)}

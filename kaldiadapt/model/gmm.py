@@ -8,6 +8,7 @@ import numpy as np
 from kaldiadapt.arrays import Array, concatenated_ranges
 
 _TINY_WEIGHT = 1e-30
+_PARAMETERS = ("weights", "means_invvars", "inv_vars")
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +29,15 @@ class GmmSet:
     def with_means(self, means: Array, weights: Array | None = None) -> "GmmSet":
         weights = self.weights if weights is None else weights.astype(np.float32)
         return GmmSet(self.offsets, weights, np.ascontiguousarray(means * self.inv_vars, np.float32), self.inv_vars)
+
+    def arrays(self, prefix: str) -> dict[str, Array]:
+        return {prefix + name: getattr(self, name) for name in _PARAMETERS}
+
+    def with_arrays(self, arrays: dict[str, Array], prefix: str) -> "GmmSet":
+        """A set of the same layout, from what `arrays` gave."""
+        if any(arrays[prefix + name].shape != getattr(self, name).shape for name in _PARAMETERS):
+            raise ValueError("its mixtures do not fit this model")
+        return GmmSet(self.offsets, *(arrays[prefix + name].astype(np.float32) for name in _PARAMETERS))
 
     @property
     def num_pdfs(self) -> int:

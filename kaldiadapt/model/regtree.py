@@ -35,6 +35,17 @@ class RegressionTree:
     def num_leaves(self) -> int:
         return int(self.leaf_of_gauss.max()) + 1
 
+    def is_sound(self) -> bool:
+        """Whether stored arrays follow the numbering, with no empty leaf."""
+        inner, leaves = self.parents[:-1], np.unique(self.leaf_of_gauss)
+        return bool(
+            0 < len(leaves) <= self.num_nodes
+            and self.parents[-1] == self.root
+            and (inner > np.arange(self.root)).all()
+            and np.array_equal(leaves, np.arange(len(leaves)))
+            and np.array_equal(np.unique(inner), np.arange(len(leaves), self.num_nodes))
+        )
+
     @cached_property
     def children(self) -> list[list[int]]:
         children: list[list[int]] = [[] for _ in self.parents]

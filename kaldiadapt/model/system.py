@@ -63,7 +63,7 @@ class System:
 
     def adopt_regtree(self, max_leaves: int, tree: RegressionTree) -> None:
         """Use a stored tree. Stored statistics belong to its leaves, and another machine may cluster otherwise."""
-        if len(tree.leaf_of_gauss) != self.gmm.num_gauss:
+        if tree.leaf_of_gauss.shape != (self.gmm.num_gauss,) or not tree.is_sound():
             raise ValueError("its regression tree does not fit this model")
         self._regtrees[max_leaves] = tree
 

@@ -3,6 +3,7 @@
 import dataclasses
 from dataclasses import dataclass
 from functools import cached_property
+from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -19,6 +20,9 @@ from kaldiadapt.stages.output import OutputDir, require_whole
 if TYPE_CHECKING:
     from kaldiadapt.search.aligner import Aligner
     from kaldiadapt.search.decoder import Decoder
+
+DATA_ROLES = ("data", "train", "dev")
+PathArg = str | PathLike[str]
 
 
 @dataclass(frozen=True)
@@ -103,9 +107,7 @@ class Context:
 
     @cached_property
     def labels(self) -> StoredLabels:
-        """Those of --ali, or else the training alignments of the exp dir."""
-        folder = self.paths.get("ali", self.paths["exp"])
-        return StoredLabels(folder, self.system.transitions, self.settings.search.acwt)
+        return StoredLabels(self.paths["ali"], self.system.transitions, self.settings.search.acwt)
 
     @cached_property
     def training_labels(self) -> StoredLabels:
@@ -114,9 +116,6 @@ class Context:
     @cached_property
     def training_transforms(self) -> SpeakerTransforms:
         return SpeakerTransforms(self.paths["exp"], self.system.gmm.dim)
-
-    def output(self, out: Path) -> OutputDir:
-        return OutputDir(out, [path for role, path in self.paths.items() if role != "exp"], self.paths.get("exp"))
 
     def begin(self, out: OutputDir, command: str) -> None:
         """Fingerprint everything that the result can depend on."""
@@ -127,7 +126,7 @@ class Context:
                 files += [*label_files(path), *sorted(path.glob("trans.*")), *sorted(path.glob("phones/*.csl"))]
             if role in ("adapted", "resume", "profile_tree"):
                 files += sorted(item for item in path.rglob("*") if item.name != "models.ark")
-            if role in ("data", "train", "dev"):
+            if role in DATA_ROLES:
                 locations = self.data_dir(role).locations
                 has_pipes |= any(location.is_pipe for location in locations)
                 files += map(Path, sorted({location.target for location in locations if not location.is_pipe}))

@@ -143,3 +143,9 @@ class Runner:
 
 def chunks(items: Sequence[Any], size: int) -> list[list[Any]]:
     return [list(items[start : start + size]) for start in range(0, len(items), size)]
+
+
+def evenly(items: Sequence[Any], limit: int) -> list[Any]:
+    """At most `limit` items, spread over the whole sequence."""
+    count = min(limit, len(items))
+    return [items[index * len(items) // count] for index in range(count)]

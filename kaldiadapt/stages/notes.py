@@ -6,7 +6,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from kaldiadapt.errors import UnusableUtteranceError
+from kaldiadapt.errors import UnusableUtteranceError, bad_input
+from kaldiadapt.io.datadir import DataDir
 from kaldiadapt.io.text import write_rows
 from kaldiadapt.search.wer import Score
 from kaldiadapt.stages.output import OutputDir, log
@@ -41,6 +42,12 @@ class Notes:
         for meta in metas:
             self.skipped |= meta["skipped"]
             self.unknown_words.update(meta["unknown_words"])
+
+    def require_some_use(self, data: DataDir) -> None:
+        if all(utt in self.skipped for utt in data.speaker_of):
+            utt = next(iter(data.speaker_of))
+            fault = f"none of its utterances can be used; for '{utt}', {self.skipped[utt]}"
+            raise bad_input(data.folder, fault, "Check that the data, its text and the model belong together")
 
     def publish(self, out: OutputDir, score: Score | None = None) -> Result:
         skipped = dict(sorted(self.skipped.items()))

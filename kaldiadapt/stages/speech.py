@@ -46,6 +46,19 @@ def searched(
     return Speech(utt, feats, found.posteriors, found.path)
 
 
+def path_score(context: Context, model: AcousticModel, utt: str, feats: Array) -> float:
+    """Of the best path, on the scale of acoustic log-likelihoods."""
+    try:
+        return loglike(context, searched(context, model, utt, feats, Notes(), lattice=False))
+    except UnusableUtteranceError:
+        return -np.inf
+
+
+def loglike(context: Context, speech: Speech) -> float:
+    acwt = (context.settings.align if context.has_transcripts else context.settings.search).acwt
+    return -np.inf if speech.path is None else speech.path.score / acwt
+
+
 def labelled(
     context: Context, model: AcousticModel, utts: Iterable[str], notes: Notes, is_first: bool, lattice: bool = True
 ) -> Iterator[Speech]:
@@ -79,22 +92,21 @@ def joined(utterances: Iterable[Speech], min_frames: int) -> Iterator[tuple[Arra
         yield flushed()
 
 
-def require_labels(context: Context, role: str = "data") -> None:
-    """Stored alignments that cover none of the data belong to other data."""
-    labels, data = context.labels if role == "data" else context.training_labels, context.data_dir(role)
+def require_labels(context: Context, role: str, source: str) -> None:
+    """Stored alignments (`source` is ali or exp) that cover none of the data belong to other data."""
+    labels, data = context.labels if source == "ali" else context.training_labels, context.data_dir(role)
     if not any(utt in labels for utt in data.speaker_of):
-        folder = context.paths.get("ali", context.paths["exp"]) if role == "data" else context.paths["exp"]
         fault = f"expected alignments of {data.folder}, found none, not even for '{next(iter(data.speaker_of))}'"
-        raise bad_input(folder, fault, "Name the data dir that was aligned, or align this one first")
+        raise bad_input(context.paths[source], fault, "Name the data dir that was aligned, or align this one first")
 
 
-def training_speech(context: Context, utts: Iterable[str], notes: Notes) -> Iterator[tuple[Speech, AcousticModel]]:
-    """Utterances of --train with the exp dir's alignments, and the model as their speaker met it."""
-    data, labels = context.data_dir("train"), context.training_labels
-    for utt in utts:
-        with notes.trying(utt):
-            feats = data.features(utt, context.system)
-            if utt not in labels or not (states := labels.posteriors(utt, len(feats))).num_frames:
-                raise UnusableUtteranceError("the exp dir has no alignment for this training utterance")
-            transform = context.training_transforms.get(utt, data.speaker_of[utt])
-            yield Speech(utt, feats, states), context.system.behind(transform)
+def training_states(context: Context, utt: str, num_frames: int | None) -> Posteriors:
+    labels = context.training_labels
+    if utt not in labels or not (states := labels.posteriors(utt, num_frames)).num_frames:
+        raise UnusableUtteranceError("the exp dir has no alignment for this training utterance")
+    return states
+
+
+def known_transform(context: Context, utt: str, role: str = "data") -> Array | None:
+    """The transform in the exp dir's own trans.N, which its training speakers have."""
+    return context.training_transforms.get(utt, context.data_dir(role).speaker_of[utt])

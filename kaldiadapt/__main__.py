@@ -1,0 +1,5 @@
+import sys
+
+from kaldiadapt.cli.main import main
+
+sys.exit(main())
