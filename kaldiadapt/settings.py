@@ -122,6 +122,7 @@ class AutoSettings:
 @dataclass(frozen=True)
 class BicSettings:
     max_components: int = _number(32, 1, 1024)
+    min_frames: int = _number(10, 1)
     max_frames: int = _number(8000, 100)
     ladder_iterations: int = _number(4, 1, 100)
     variance_frames: float = _number(3.0, 0.01)

@@ -1,0 +1,111 @@
+"""The reference systems and the protocols that the benchmarks measure on them."""
+
+import csv
+import hashlib
+import json
+import os
+import time
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import kaldiadapt
+from kaldiadapt.io.datadir import DataDir
+from kaldiadapt.io.sources import Location
+from kaldiadapt.io.text import read_transcripts, write_rows
+
+ROOT = Path(__file__).resolve().parents[1]
+SHARED = Path(os.environ.get("KALDIADAPT_SHARED", ROOT.parent / "shared"))
+WORK = Path(os.environ.get("KALDIADAPT_WORK", ROOT / "benchmarks" / "work"))
+AN4, DIGITS, KIDS = (SHARED / "systems" / name for name in ("an4", "digits", "kids"))
+JOBS = kaldiadapt.Jobs(int(os.environ.get("KALDIADAPT_NJ", os.cpu_count() or 1)))
+SIZES = {"digits": (5, 30, 250), "kids": (1, 3, 10)}
+Overrides = dict[str, Any]
+
+
+def scp_value(location: Location) -> str:
+    return f"{location.target}:{location.offset}"
+
+
+def subset(source: Path, target: Path, choose: Callable[[list[str]], list[str]]) -> Path:
+    """Some of each speaker's utterances. CMVN stays that of all of them, as in the stock baselines."""
+    data = DataDir(source)
+    kept = {speaker: chosen for speaker, utts in data.utterances_of.items() if (chosen := choose(utts))}
+    utts = sorted(utt for chosen in kept.values() for utt in chosen)
+    cmvn = type(data.feats)(source / "cmvn.scp").locations
+    write_rows(target / "feats.scp", ((utt, scp_value(data.feats.locations[utt])) for utt in utts))
+    write_rows(target / "cmvn.scp", ((speaker, scp_value(cmvn[speaker])) for speaker in kept))
+    write_rows(target / "utt2spk", ((utt, data.speaker_of[utt]) for utt in utts))
+    write_rows(target / "spk2utt", ((speaker, *chosen) for speaker, chosen in kept.items()))
+    write_rows(target / "text", ((utt, *data.text[utt]) for utt in utts))
+    return target
+
+
+@dataclass(frozen=True)
+class Run:
+    data: Path
+    folder: Path
+    seconds: float
+
+    @property
+    def wer(self) -> float:
+        return kaldiadapt.score(self.data, self.folder).wer
+
+    @property
+    def hypotheses(self) -> dict[str, list[str]]:
+        return read_transcripts(self.folder / "hyp.txt")
+
+
+def once(command: str, *inputs: Path, overrides: Overrides | None = None, **options: Any) -> tuple[Path, float]:
+    """Run a command unless the work folder has its result. Empty that folder after changing the code."""
+    settings = kaldiadapt.load_settings(overrides=overrides)
+    name = hashlib.sha256(json.dumps([command, inputs, options, settings], default=str).encode()).hexdigest()[:12]
+    out, timing = WORK / f"{command}-{name}", WORK / f"{command}-{name}.seconds"
+    if not timing.exists():
+        start = time.perf_counter()
+        getattr(kaldiadapt, command)(*inputs, out, settings=settings, jobs=JOBS, **options)
+        timing.write_text(str(time.perf_counter() - start))
+    return out, float(timing.read_text())
+
+
+def decoded(exp: Path, data: Path, overrides: Overrides | None = None, **options: Any) -> Run:
+    return Run(data, *once("decode", options.pop("graph", exp / "graph"), data, overrides=overrides, exp=exp, **options))
+
+
+def supervised_test_set(task: str) -> Path:
+    if task == "digits":
+        return DIGITS / "data/test"
+    return subset(KIDS / "data/child_dev", WORK / "kids-last10", lambda utts: utts[-10:])
+
+
+def supervised(task: str, count: int, method: str, overrides: Overrides | None = None, **options: Any) -> Run:
+    """Adapt on each speaker's first `count` utterances with their transcripts, and decode other ones."""
+    system, source = (DIGITS, "adapt") if task == "digits" else (KIDS, "child_dev")
+    exp, test, engine = system / "exp/tri1", supervised_test_set(task), options.pop("engine", "builtin")
+    if count == 0:
+        return decoded(exp, test)
+    data = subset(system / "data" / source, WORK / f"{task}-first{count}", lambda utts: utts[:count])
+    adapted, _ = once("adapt", data, system / "data/lang", exp, overrides=overrides, method=method, **options)
+    return decoded(exp, test, adapted=adapted, engine=engine)
+
+
+def stock_rates(task: str, protocol: str) -> dict[str, dict[int, float]]:
+    """{method: {n: word error rate}} of stock Kaldi's tools."""
+    rates: dict[str, dict[int, float]] = {}
+    with (SHARED / "baselines.tsv").open() as file:
+        for row in csv.DictReader(file, delimiter="\t"):
+            if (row["task"], row["protocol"]) == (task, protocol):
+                rates.setdefault(row["method"], {})[int(row["n"])] = float(row["wer"])
+    return rates
+
+
+def print_row(*cells: object) -> None:
+    print("| " + " | ".join(f"{cell:.1f}" if isinstance(cell, float) else str(cell) for cell in cells) + " |", flush=True)
+
+
+def print_head(title: str, names: Iterable[object]) -> None:
+    columns = list(names)
+    print(f"\n{title}\n")
+    print_row(*columns)
+    print("|---" * len(columns) + "|")
