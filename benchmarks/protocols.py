@@ -70,7 +70,9 @@ def once(command: str, *inputs: Path, overrides: Overrides | None = None, **opti
 
 
 def decoded(exp: Path, data: Path, overrides: Overrides | None = None, **options: Any) -> Run:
-    return Run(data, *once("decode", options.pop("graph", exp / "graph"), data, overrides=overrides, exp=exp, **options))
+    return Run(
+        data, *once("decode", options.pop("graph", exp / "graph"), data, overrides=overrides, exp=exp, **options)
+    )
 
 
 def supervised_test_set(task: str) -> Path:
@@ -101,7 +103,9 @@ def stock_rates(task: str, protocol: str) -> dict[str, dict[int, float]]:
 
 
 def print_row(*cells: object) -> None:
-    print("| " + " | ".join(f"{cell:.1f}" if isinstance(cell, float) else str(cell) for cell in cells) + " |", flush=True)
+    print(
+        "| " + " | ".join(f"{cell:.1f}" if isinstance(cell, float) else str(cell) for cell in cells) + " |", flush=True
+    )
 
 
 def print_head(title: str, names: Iterable[object]) -> None:

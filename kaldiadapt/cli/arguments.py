@@ -86,7 +86,9 @@ def _add_main_commands(commands: Any) -> None:
     command.option("--per", "adapt to each speaker (default) or each utterance", choices=("speaker", "utterance"))
     command.switch("--online", "decode each utterance with what came before it")
     command.option("--ali", "take the first pass from these lattices", "DIR")
-    command.option("--engine", "kaldi: stock Kaldi does the last pass, and leaves lattices", choices=("builtin", "kaldi"))
+    command.option(
+        "--engine", "kaldi: stock Kaldi does the last pass, and leaves lattices", choices=("builtin", "kaldi")
+    )
     command.with_search()
     command.with_method_options()
 
@@ -97,7 +99,9 @@ def _add_main_commands(commands: Any) -> None:
     command = _Command(commands, "bic", "Resize a model, choosing each pdf's number of Gaussians.", "data lang exp out")
     command.option("--num-gauss", "the budget (default: the model's own size)", "N", type=int)
     command.option("--max-size", "the budget as the size of final.mdl, such as 500KB", "SIZE")
-    command.option("--lambda", "a fixed weight of the BIC penalty, in place of a budget", "L", type=float, dest="penalty")
+    command.option(
+        "--lambda", "a fixed weight of the BIC penalty, in place of a budget", "L", type=float, dest="penalty"
+    )
     command.option("--sweep", "try these budgets, such as 2000,4000, and keep the best", "N,N", type=_whole_numbers)
     command.option("--rule", "default: bic", choices=RULES)
     command.option("--dev", "development data for --sweep", "DATA")
@@ -105,7 +109,9 @@ def _add_main_commands(commands: Any) -> None:
     command.with_search()
     command.with_settings()
 
-    command = _Command(commands, "profile-tree", "Build a profile tree for reuse.", "lang exp out", "build_profile_tree")
+    command = _Command(
+        commands, "profile-tree", "Build a profile tree for reuse.", "lang exp out", "build_profile_tree"
+    )
     command.with_tree_sources()
     command.with_settings()
 

@@ -49,7 +49,10 @@ def warp_matrix(options: MfccOptions, factor: float, source_ceps: int | None = N
     knees = np.clip(knees, low * max(1, factor) + 1, high * min(1, factor) - 1)
     heard = np.interp(_bin_centres(options), [low, *knees, high], [low, *(knees / factor), high])
     positions = np.clip(_bin_position(options, heard), -0.5, options.num_mel_bins - 0.5)
-    plain = _cosines(options, np.arange(options.num_mel_bins), options.num_ceps) @ _cosines(options, positions, source_ceps).T
+    plain = (
+        _cosines(options, np.arange(options.num_mel_bins), options.num_ceps)
+        @ _cosines(options, positions, source_ceps).T
+    )
     if options.use_energy:
         plain[0] = np.eye(source_ceps)[0]
     return _storage(options, options.num_ceps) @ plain @ np.linalg.inv(_storage(options, source_ceps))

@@ -84,7 +84,10 @@ def encode_fst(graph: Graph, kind: str = "vector") -> bytes:
     if kind == "vector":
         heads = np.empty(graph.num_states, [("final", "<f4"), ("arcs", "<i8")])
         heads["final"], heads["arcs"] = graph.finals, sizes
-        return header + np.insert(graph.arcs.view("<i4"), np.repeat(4 * graph.offsets[:-1], 3), heads.view("<i4")).tobytes()
+        return (
+            header
+            + np.insert(graph.arcs.view("<i4"), np.repeat(4 * graph.offsets[:-1], 3), heads.view("<i4")).tobytes()
+        )
     states = np.empty(graph.num_states, _CONST_STATE)
     states["final"], states["first"], states["arcs"] = graph.finals, graph.offsets[:-1], sizes
     for field, label in (("ieps", "ilabel"), ("oeps", "olabel")):

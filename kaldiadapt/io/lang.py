@@ -12,7 +12,16 @@ from kaldiadapt.io.text import read_symbols, read_text
 from kaldiadapt.model.graph import Graph
 from kaldiadapt.model.transitions import TransitionModel
 
-LANG_FILES = ("L.fst", "HCLG.fst", "words.txt", "phones.txt", "oov.txt", "oov.int", "phones/silence.csl")
+LANG_FILES = (
+    "L.fst",
+    "L_disambig.fst",
+    "HCLG.fst",
+    "words.txt",
+    "phones.txt",
+    "oov.txt",
+    "oov.int",
+    "phones/silence.csl",
+)
 _REBUILD = "Use the one that was made for this model, or build it again with utils/mkgraph.sh"
 
 
@@ -56,7 +65,7 @@ class Lang:
         return {unicodedata.normalize("NFC", word): number for word, number in exact.items()} | exact
 
     @cached_property
-    def _unknown_id(self) -> int | None:
+    def unknown_id(self) -> int | None:
         if (self.folder / "oov.txt").exists():
             return self._spoken_ids.get(read_text(self.folder / "oov.txt").strip())
         number = read_text(self.folder / "oov.int").strip() if (self.folder / "oov.int").exists() else ""
@@ -66,9 +75,9 @@ class Lang:
         """Word ids, and the words that had to become the unknown word."""
         ids = [self._spoken_ids.get(word) or self._spoken_ids.get(unicodedata.normalize("NFC", word)) for word in words]
         unknown = [word for word, number in zip(words, ids, strict=True) if number is None]
-        if unknown and self._unknown_id is None:
+        if unknown and self.unknown_id is None:
             raise UnusableUtteranceError(f"'{unknown[0]}' is not in the lexicon, and the lang dir has no oov.txt")
-        return [number or self._unknown_id or 0 for number in ids], unknown
+        return [number or self.unknown_id or 0 for number in ids], unknown
 
     def check_phones(self, exp: Path, transitions: TransitionModel) -> None:
         ours, theirs = self.folder / "phones.txt", exp / "phones.txt"

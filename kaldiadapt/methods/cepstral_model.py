@@ -56,7 +56,9 @@ class CepstralModel:
 def projection(system: System) -> Array:
     """[dim, blocks x stored dim]: from stacked frames to the model's input."""
     pipeline, dim = system.pipeline, system.gmm.dim
-    return np.eye(dim) if pipeline.matrix is None else pipeline.matrix[:, : pipeline.num_blocks * pipeline.stored_dim(dim)]
+    return (
+        np.eye(dim) if pipeline.matrix is None else pipeline.matrix[:, : pipeline.num_blocks * pipeline.stored_dim(dim)]
+    )
 
 
 def kept_columns(mfcc: MfccOptions, stored_dim: int, source_dim: int) -> Array:

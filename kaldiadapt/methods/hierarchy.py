@@ -58,7 +58,9 @@ class Hierarchy:
     `stiffness` [gauss] says how little each Gaussian varies among training speakers; only its ratios count.
     """
 
-    def __init__(self, system: System, gmm: GmmSet, settings: HierarchySettings, stiffness: Array | None = None) -> None:
+    def __init__(
+        self, system: System, gmm: GmmSet, settings: HierarchySettings, stiffness: Array | None = None
+    ) -> None:
         self.gmm, self._settings = gmm, settings
         mass = system.mass * system.silence_weighted(_SILENCE_SHARE)
         mass /= mass.sum()
@@ -97,4 +99,6 @@ class Hierarchy:
 
     def adapted(self, sums: Array, weight_frames: float) -> GmmSet:
         counts = sums[:, -1]
-        return self.widened(self.gmm.with_means(self.means(sums), adapted_weights(self.gmm, counts, weight_frames)), counts)
+        return self.widened(
+            self.gmm.with_means(self.means(sums), adapted_weights(self.gmm, counts, weight_frames)), counts
+        )

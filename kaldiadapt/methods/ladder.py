@@ -75,7 +75,9 @@ def climb(
     `spread` [dim] is a typical variance. It stands in where the frames are few or constant.
     """
     centre, prior_frames = frames.mean(axis=0, dtype=np.float64), settings.variance_frames
-    variance = (len(frames) * frames.var(axis=0, dtype=np.float64) + prior_frames * spread) / (len(frames) + prior_frames)
+    variance = (len(frames) * frames.var(axis=0, dtype=np.float64) + prior_frames * spread) / (
+        len(frames) + prior_frames
+    )
     scale = np.sqrt(np.maximum(variance, _VARIANCE_FLOOR * spread))
     inputs = _expanded((frames - centre) / scale)
     judged = inputs if held_out is None else _expanded((held_out - centre) / scale)

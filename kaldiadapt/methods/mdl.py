@@ -47,7 +47,9 @@ def best_form(
             transform, information = fmllr.solve(posterior, block, centre, _SWEEPS, _TOLERANCE)
             complexity = 0.5 * (information - fmllr.log_information(prior, block)) + PARAMETER_COST * dim * (block + 1)
         gain = data.objective(transform) - baseline
-        choices.append(Choice(form, transform, prior_peak - prior.objective(transform) - gain + penalty * complexity, gain))
+        choices.append(
+            Choice(form, transform, prior_peak - prior.objective(transform) - gain + penalty * complexity, gain)
+        )
     return min(choices, key=lambda choice: choice.length)
 
 

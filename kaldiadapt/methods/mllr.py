@@ -53,7 +53,9 @@ class TreeMllr:
     def _is_own_column(self) -> Array:
         return self._columns == np.arange(self._gmm.dim)[:, None]
 
-    def shrunk(self, counts: Array, offsets: Array, bias_frames: float, scale_frames: float, mix_frames: float) -> Array:
+    def shrunk(
+        self, counts: Array, offsets: Array, bias_frames: float, scale_frames: float, mix_frames: float
+    ) -> Array:
         """[leaves, dim, block + 1]. offsets [gauss, dim] are the observed means less the model's."""
         frames = np.where(self._is_own_column, scale_frames, mix_frames)
         frames[:, -1] = bias_frames

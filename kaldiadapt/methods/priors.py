@@ -27,7 +27,9 @@ class SpeakerPrior:
 
     @classmethod
     def from_arrays(cls, arrays: dict[str, Array], gmm: GmmSet) -> "SpeakerPrior":
-        frames, neighbours, correlations = (arrays[f"prior.{name}"] for name in ("frames", "neighbours", "correlations"))
+        frames, neighbours, correlations = (
+            arrays[f"prior.{name}"] for name in ("frames", "neighbours", "correlations")
+        )
         fits = frames.shape == gmm.means.shape and neighbours.shape == correlations.shape
         fits = fits and len(neighbours) == gmm.num_gauss and (frames > 0).all() and (np.abs(correlations) < 1).all()
         if not fits or not ((neighbours >= 0) & (neighbours < gmm.num_gauss)).all():

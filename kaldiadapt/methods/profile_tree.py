@@ -143,4 +143,6 @@ class ProfileTree:
         if not below:
             return AcousticModel(self.system.transitions, self._merged_moments(node))
         shares = [num_leaves(child) / num_leaves(node) for child in below]
-        return AcousticModel(self.system.transitions, merge_greedily([self.model(child).gmm for child in below], shares))
+        return AcousticModel(
+            self.system.transitions, merge_greedily([self.model(child).gmm for child in below], shares)
+        )

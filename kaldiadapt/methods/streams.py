@@ -34,7 +34,9 @@ def quasi_bayes(belief: Normal, sums: Array, inv_vars: Array, correlated: Speake
     if correlated is not None:
         seen = np.flatnonzero(counts[:, 0] > 0)
         own_precision, own_pull, own_variance = precision[seen], pull[seen], belief.variance[seen]
-        for targets, rho in zip(correlated.neighbours[seen].T, correlated.correlations[seen].T[:, :, None], strict=True):
+        for targets, rho in zip(
+            correlated.neighbours[seen].T, correlated.correlations[seen].T[:, :, None], strict=True
+        ):
             # The observed mean is slope times its neighbour plus noise, which is evidence about the neighbour.
             slope = rho * np.sqrt(own_variance / belief.variance[targets])
             damping = slope / (1 + own_precision * own_variance * (1 - rho**2))

@@ -49,7 +49,9 @@ def error_table(references: Transcripts, hypotheses: Transcripts) -> Array:
     """[utterances, 4] in the references' order: words, insertions, deletions, substitutions."""
     rows = []
     for key, reference in references.items():
-        pair = [[unicodedata.normalize("NFC", word) for word in words] for words in (reference, hypotheses.get(key, ()))]
+        pair = [
+            [unicodedata.normalize("NFC", word) for word in words] for words in (reference, hypotheses.get(key, ()))
+        ]
         edits = kaldialign.edit_distance(*pair) if reference else {"ins": len(pair[1]), "del": 0, "sub": 0}
         rows.append((len(reference), edits["ins"], edits["del"], edits["sub"]))
     return np.array(rows, np.int64).reshape(-1, 4)

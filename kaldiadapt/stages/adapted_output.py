@@ -106,7 +106,9 @@ def _write_reports(folder: Path, reports: dict[str, dict[str, Any]]) -> None:
 
 def _write_warps(folder: Path, per: str, reports: dict[str, dict[str, Any]]) -> None:
     """Kaldi's factor warps the speaker's features towards the model, and ours the model towards the speaker."""
-    warps = [(key, f"{1 / report['profile'].get('warp', 1):.4f}") for key, report in reports.items() if "profile" in report]
+    warps = [
+        (key, f"{1 / report['profile'].get('warp', 1):.4f}") for key, report in reports.items() if "profile" in report
+    ]
     if warps:
         write_rows(folder / ("utt2warp" if per == "utterance" else "spk2warp"), warps)
 

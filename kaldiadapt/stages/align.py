@@ -79,7 +79,9 @@ def _write_ctm(context: Context, folder: Path, units: list[list[str]], step: Ste
     def rows(of_words: bool) -> Iterator[tuple[str, int, str, str, str]]:
         for utt, alignment in alignments_of(units, step):
             phones = _phones(context, alignment)
-            for start, end, label in _words(phones, starts[utt], context.data.text[utt], pauses) if of_words else phones:
+            for start, end, label in (
+                _words(phones, starts[utt], context.data.text[utt], pauses) if of_words else phones
+            ):
                 yield utt, 1, f"{start * shift:.3f}", f"{(end - start) * shift:.3f}", label
 
     write_rows(folder / "words.ctm", rows(True))

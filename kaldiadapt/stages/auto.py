@@ -57,7 +57,10 @@ def _search(
         hyps |= {speech.utt: speech.path.words.tolist() for speech in heard if speech.path is not None}
         score += sum(loglike(context, speech) for speech in heard)
         if heard:
-            feats, states = np.concatenate([one.feats for one in heard]), Posteriors.joined([one.states for one in heard])
+            feats, states = (
+                np.concatenate([one.feats for one in heard]),
+                Posteriors.joined([one.states for one in heard]),
+            )
             folds.append(Fold(feats, states, model.gaussian_posteriors(feats, states, 0.01)[0]))
             used.append([speech.utt for speech in heard])
     frames = sum(len(fold.feats) for fold in folds)

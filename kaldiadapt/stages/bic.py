@@ -123,7 +123,9 @@ def bic(
         trials = Sweep(runner, notes, held_out) if sweep else None
         for budget in budgets if penalty is None else [None]:
             sizes, found_penalty = _allocate(context, ladders, budget)
-            log.info("Training %d Gaussians%s", sizes.sum(), "" if found_penalty is None else f", lambda {found_penalty:.3f}")
+            log.info(
+                "Training %d Gaussians%s", sizes.sum(), "" if found_penalty is None else f", lambda {found_penalty:.3f}"
+            )
             gmm = ladders.mixtures(sizes)
             start = replace(system, gmm=gmm, unadapted_gmm=gmm if system.is_sat else None)
             training = Training(runner, start, units, alignments, Notes())

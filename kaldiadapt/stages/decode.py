@@ -25,7 +25,9 @@ def final_units(context: Context, adapted: str | None) -> list[list[str]]:
     models, data = models_of(context, adapted), context.data
     missing = sorted({speaker for utt, speaker in data.speaker_of.items() if models.key(utt) is None})
     if adapted is not None and missing:
-        log.warning("%s has nothing for %d speakers, who stay unadapted: %s", adapted, len(missing), " ".join(missing[:9]))
+        log.warning(
+            "%s has nothing for %d speakers, who stay unadapted: %s", adapted, len(missing), " ".join(missing[:9])
+        )
     return chunks(list(data.speaker_of), _UNIT_UTTERANCES)
 
 

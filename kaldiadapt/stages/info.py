@@ -53,7 +53,12 @@ def info(path: PathArg) -> dict[str, Any]:
     if (target / MANIFEST).exists():
         adaptation = Adaptation(target)
         choices = Counter(str(report.get("choice")) for report in adaptation.reports.values())
-        facts |= {"kind": "adapted dir", "method": adaptation.method, "per": adaptation.per, "online": adaptation.is_online}
+        facts |= {
+            "kind": "adapted dir",
+            "method": adaptation.method,
+            "per": adaptation.per,
+            "online": adaptation.is_online,
+        }
         facts |= {"base_model": adaptation.record["base"]["name"], "adapted": len(adaptation.reports)}
         facts["choices"] = "; ".join(f"{choice} ({count})" for choice, count in choices.most_common(10))
         facts["speakers"] = adaptation.reports

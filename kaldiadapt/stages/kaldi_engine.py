@@ -82,7 +82,9 @@ def recognise(context: Context, utts: list[str], adapted: str | None) -> Bundle:
             write_rows(folder / "map", ((utt, names[model]) for utt, _, model in batch))
             write_archive(folder / "feats", ((u, encode_matrix(apply_transform(m.transform, x))) for u, x, m in batch))
             _latgen(context, folder, {key: model for model, key in names.items()})
-            _run(folder, "lattice-best-path", f"--acoustic-scale={context.settings.search.acwt}", "ark:lat", "ark,t:hyp")
+            _run(
+                folder, "lattice-best-path", f"--acoustic-scale={context.settings.search.acwt}", "ark:lat", "ark,t:hyp"
+            )
             hyps |= {utt: list(map(int, words)) for utt, words in read_transcripts(folder / "hyp").items()}
             lattices += (folder / "lat").read_bytes()
     notes.skipped |= {utt: "Kaldi's decoder found no path for it" for utt, _, _ in ready if utt not in hyps}

@@ -33,12 +33,17 @@ def _feature_commands(pipeline: Pipeline) -> list[str]:
     options += f" --skip-dims={':'.join(map(str, pipeline.skip_dims))}" * bool(pipeline.skip_dims)
     cmvn = f'apply-cmvn {options} --utt2spk="ark:$data/utt2spk" "scp:$data/cmvn.scp" "scp:$data/feats.scp" ark:-'
     if pipeline.matrix is None:
-        return [cmvn, f"add-deltas --delta-order={pipeline.delta_order} --delta-window={pipeline.delta_window} ark:- ark:-"]
+        return [
+            cmvn,
+            f"add-deltas --delta-order={pipeline.delta_order} --delta-window={pipeline.delta_window} ark:- ark:-",
+        ]
     splice = f"splice-feats --left-context={pipeline.left_context} --right-context={pipeline.right_context} ark:- ark:-"
     return [cmvn, splice, 'transform-feats "$here/base/final.mat" ark:- ark:-']
 
 
-def write_kaldi_script(folder: Path, kind: str, pipeline: Pipeline, search: SearchSettings, default: str | None) -> None:
+def write_kaldi_script(
+    folder: Path, kind: str, pipeline: Pipeline, search: SearchSettings, default: str | None
+) -> None:
     commands, model, graph = _feature_commands(pipeline), '"$here/base/final.mdl"', '"$graph/HCLG.fst"'
     if (folder / "trans.1").exists():
         commands.append('transform-feats --utt2spk="ark:$map" "ark:$here/trans.1" ark:- ark:-')
@@ -47,6 +52,9 @@ def write_kaldi_script(folder: Path, kind: str, pipeline: Pipeline, search: Sear
         "regtree": f'--utt2spk="ark:$map" {model} "$here/regtree" {graph} ark:- "ark:$here/regtree_trans.ark"',
         "models": f'--utt2spk="ark:$map" {model} "scp:$here/models.scp" {graph} ark:-',
     }[kind]
-    commands += [f"{PROGRAMS[kind]} {' '.join(search_flags(search))} \\\n    {arguments} ark:-", 'gzip -c > "$lattices"']
+    commands += [
+        f"{PROGRAMS[kind]} {' '.join(search_flags(search))} \\\n    {arguments} ark:-",
+        'gzip -c > "$lattices"',
+    ]
     write_text(folder / SCRIPT, _HEAD % shlex.quote(default or "") + " |\n  ".join(commands) + "\n")
     (folder / SCRIPT).chmod(0o755)

@@ -10,6 +10,7 @@ from kaldiadapt.methods.learner import Learner
 from kaldiadapt.methods.mdl import MdlLearner
 from kaldiadapt.methods.priors import MAX_SPEAKERS, estimate_prior
 from kaldiadapt.methods.statistics import Stats, add_into, first_order, packed, prefixed, unpacked
+from kaldiadapt.model.transforms import apply_transform
 from kaldiadapt.stages.adaptation import SHARED, STATE_KIND, opened
 from kaldiadapt.stages.adapted_output import Findings
 from kaldiadapt.stages.context import Context
@@ -17,7 +18,6 @@ from kaldiadapt.stages.jobs import Runner, evenly
 from kaldiadapt.stages.notes import Notes
 from kaldiadapt.stages.output import log
 from kaldiadapt.stages.speech import joined, known_transform, labelled, require_labels, training_states
-from kaldiadapt.model.transforms import apply_transform
 
 Unit = tuple[str, list[str]]  # a key and its utterances
 
@@ -28,7 +28,9 @@ def training_sums(context: Context, utts: list[str]) -> Bundle:
     for utt in utts:
         with notes.trying(utt):
             feats, transform = context.data_dir("train").features(utt, system), known_transform(context, utt, "train")
-            gaussians, _ = system.behind(transform).gaussian_posteriors(feats, training_states(context, utt, len(feats)))
+            gaussians, _ = system.behind(transform).gaussian_posteriors(
+                feats, training_states(context, utt, len(feats))
+            )
             add_into(stats, {"sums": first_order(apply_transform(transform, feats), gaussians, system.gmm.num_gauss)})
     return Bundle(notes.to_meta(), packed(stats))
 

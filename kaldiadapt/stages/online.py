@@ -129,7 +129,9 @@ class OnlineAdapter:
             elif transcript is not None:
                 if not context.has_transcripts:
                     raise KaldiAdaptError("A transcript needs the lexicon. Give lang=.")
-                numbers, _ = context.lang.encode(transcript.split() if isinstance(transcript, str) else list(transcript))
+                numbers, _ = context.lang.encode(
+                    transcript.split() if isinstance(transcript, str) else list(transcript)
+                )
                 states = Posteriors.from_alignment(context.aligner.align(model, inputs, numbers).alignment)
             else:
                 (words, states), model = self._recognised(inputs, lattice=True), self.model

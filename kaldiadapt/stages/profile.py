@@ -76,7 +76,13 @@ def build_profile_tree(
         notes = Notes()
         tree = tree_for(runner, notes)
         name = node_name(tree.root)
-        report = {"changed": True, "gain_per_frame": "", "choice": name, "frames": 0, "profile": tree.profile(tree.root)}
+        report = {
+            "changed": True,
+            "gain_per_frame": "",
+            "choice": name,
+            "frames": 0,
+            "profile": tree.profile(tree.root),
+        }
         root = Bundle(notes.to_meta() | {"key": CORPUS, "model": name, "models": {name: {}}, "report": report})
         write_adaptation(runner, Findings("profile", "models", [root], Bundle(*tree.stored())), notes)
         log.info("The tree has %d nodes", count_nodes(tree.root))

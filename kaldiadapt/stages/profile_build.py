@@ -72,7 +72,9 @@ def detail(context: Context, utts: list[str], dim: int, columns: list[int], basi
     pipeline, count = system.pipeline, system.gmm.num_gauss
     stats: Stats = {}
     for feats, cmvn, states in _training(context, utts, dim, notes):
-        gaussians, _ = system.unadapted.gaussian_posteriors(pipeline(feats[:, columns], cmvn[:, [*columns, -1]]), states)
+        gaussians, _ = system.unadapted.gaussian_posteriors(
+            pipeline(feats[:, columns], cmvn[:, [*columns, -1]]), states
+        )
         rest = pipeline.stack(pipeline.normalise(feats, cmvn)) @ matrix.T
         add_into(stats, {"sums": first_order(rest, gaussians, count), "squares": second_order(rest, gaussians, count)})
     return Bundle({}, stats)

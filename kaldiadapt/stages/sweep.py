@@ -80,7 +80,9 @@ class Sweep:
         step = runner.run("held-out", align_dev if has_dev else read_alignments, units)
         notes.take(part.meta for part in step)
         if all(utt in notes.skipped for utts in units for utt in utts):
-            raise bad_input(context.paths[self._role], "gives no aligned speech to judge by", "Name other data as --dev")
+            raise bad_input(
+                context.paths[self._role], "gives no aligned speech to judge by", "Name other data as --dev"
+            )
         self._units = [(utts, str(step.path(index))) for index, utts in enumerate(units)]
         self._rows: list[dict[str, Any]] = []
         self._best: tuple[float, dict[str, Any], Training] | None = None
@@ -88,7 +90,9 @@ class Sweep:
     def judge(self, training: Training, penalty: float | None) -> None:
         runner, context, size = self._runner, self._runner.context, training.system.gmm.num_gauss
         system = stored_system(runner, f"judged{size}", training.system)
-        metas = [part.meta for part in runner.run(f"judge{size}", evaluate, self._units, system=system, role=self._role)]
+        metas = [
+            part.meta for part in runner.run(f"judge{size}", evaluate, self._units, system=system, role=self._role)
+        ]
         loglike = sum(meta["loglike"] for meta in metas) / sum(meta["frames"] for meta in metas)
         row = {"gaussians": size, "lambda": "" if penalty is None else round(penalty, 4)}
         row |= {"train_loglike": round(training.loglike, 3), "held_out_loglike": round(loglike, 3)}

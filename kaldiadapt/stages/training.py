@@ -71,7 +71,9 @@ def accumulate(context: Context, unit: tuple[list[str], str], system: str, reali
             alignments[str(index)] = alignment
         states = Posteriors.from_alignment(alignment)
         gaussians, total = model.gaussian_posteriors(feats, states)
-        add_into(stats, moments(feats, gaussians, count) | {"ids": transition_counts(states, model.transitions.num_ids)})
+        add_into(
+            stats, moments(feats, gaussians, count) | {"ids": transition_counts(states, model.transitions.num_ids)}
+        )
         if current.is_sat:
             add_into(stats, prefixed(moments(raw, gaussians, count), "raw."))
         loglike += total

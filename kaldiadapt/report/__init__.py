@@ -1,0 +1,1 @@
+"""The comparison of decode dirs as a table and as a page."""

@@ -1,0 +1,68 @@
+"""Several systems' errors on one test set, each against the first."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from kaldiadapt.arrays import Array
+from kaldiadapt.search.wer import Transcripts, bootstrap_interval, error_table
+
+
+@dataclass(frozen=True)
+class Entry:
+    name: str
+    hypotheses: Transcripts
+    reports: dict[str, dict[str, Any]] = field(default_factory=dict)  # what adaptation chose, by speaker
+    sizes: list[tuple[str, int, int]] = field(default_factory=list)  # of each pdf: phone, frames, Gaussians
+
+
+class Comparison:
+    HEADINGS = (
+        "system",
+        "WER %",
+        "95% interval",
+        "errors",
+        "change",
+        "paired 95% interval",
+        "verdict",
+        "speakers worse",
+    )
+
+    def __init__(self, references: Transcripts, speaker_of: dict[str, str], entries: list[Entry]) -> None:
+        self.references, self.entries = references, entries
+        tables = [error_table(references, entry.hypotheses) for entry in entries]
+        self.words, self.errors = tables[0][:, 0], [table[:, 1:].sum(axis=1) for table in tables]
+        self.speakers = sorted({speaker_of[utt] for utt in references})
+        numbers = {speaker: number for number, speaker in enumerate(self.speakers)}
+        self._speaker_of = np.array([numbers[speaker_of[utt]] for utt in references])
+
+    def speaker_rates(self, index: int) -> Array:
+        errors, words = (np.bincount(self._speaker_of, values) for values in (self.errors[index], self.words))
+        return 100 * errors / np.maximum(words, 1)
+
+    def rate(self, index: int) -> float:
+        return float(100 * self.errors[index].sum() / max(self.words.sum(), 1))
+
+    def interval(self, index: int) -> tuple[float, float]:
+        return bootstrap_interval(self.errors[index], self.words)
+
+    def row(self, index: int) -> list[str]:
+        errors, (low, high) = self.errors[index], self.interval(index)
+        cells = [self.entries[index].name, f"{self.rate(index):.2f}", f"{low:.1f} to {high:.1f}"]
+        cells.append(f"{errors.sum()} / {self.words.sum()}")
+        if index == 0:
+            return [*cells, "", "", "baseline", ""]
+        low, high = bootstrap_interval(errors - self.errors[0], self.words)
+        verdict = "better" if high < 0 else "worse" if low > 0 else "within noise"
+        worse = f"{(self.speaker_rates(index) > self.speaker_rates(0)).sum()} of {len(self.speakers)}"
+        return [*cells, f"{self.rate(index) - self.rate(0):+.2f}", f"{low:+.1f} to {high:+.1f}", verdict, worse]
+
+    @property
+    def rows(self) -> list[list[str]]:
+        return [list(self.HEADINGS), *map(self.row, range(len(self.entries)))]
+
+
+def aligned_text(rows: list[list[str]]) -> str:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "".join("  ".join(map(str.ljust, row, widths)).rstrip() + "\n" for row in rows)
