@@ -49,7 +49,8 @@ def read_pipeline(folder: Path, model_dim: int) -> Pipeline:
     if matrix is None:
         fits = model_dim % pipeline.num_blocks == 0
     else:
-        fits = len(matrix) == model_dim and matrix.shape[1] % pipeline.num_blocks <= 1 and np.isfinite(matrix).all()
+        fits = len(matrix) == model_dim and matrix.shape[1] % pipeline.num_blocks <= 1
+        fits = fits and bool(np.isfinite(matrix).all())
     if not fits:
         fault = f"its feature options and final.mat cannot give the model's {model_dim} dimensions"
         raise bad_input(folder, fault, "Copy final.mat, splice_opts and delta_opts from where the model was trained")

@@ -81,7 +81,8 @@ def _binary_arcs(reader: Reader) -> tuple[int, list[LatticeArc]]:
 
     def weight(label: int) -> tuple[float, float, Array]:
         if not is_compact:
-            return (*reader.unpack("<ff"), np.array([label], np.int32) if label else _NO_IDS)
+            graph_cost, acoustic_cost = reader.unpack("<ff")
+            return graph_cost, acoustic_cost, np.array([label], np.int32) if label else _NO_IDS
         graph_cost, acoustic_cost, length = reader.unpack("<ffi")
         return graph_cost, acoustic_cost, reader.array("<i4", length)
 

@@ -16,7 +16,7 @@ from kaldiadapt.io.text import decode_text
 T = TypeVar("T")
 BINARY_MARK = b"\0B"
 _TOKEN = re.compile(rb"\s*(\S{1,4096})")
-_FLOAT_TYPES = {"F": np.dtype("<f4"), "D": np.dtype("<f8")}
+_FLOAT_TYPES: dict[str, np.dtype] = {"F": np.dtype("<f4"), "D": np.dtype("<f8")}
 _CORRUPT = "The file is truncated, corrupt or of another kind; copy or write it again"
 
 

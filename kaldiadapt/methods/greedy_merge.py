@@ -1,5 +1,7 @@
 """Greedy merging of mixture components: the control for second-moment merging."""
 
+import itertools
+
 import numpy as np
 
 from kaldiadapt.arrays import Array
@@ -25,7 +27,7 @@ def _merge_down(weights: Array, means: Array, variances: Array, target: int) -> 
         for j in range(i + 1, size):
             costs[i, j] = _merge_cost(weights, means, variances, log_dets, i, j)
     for _ in range(size - target):
-        i, j = divmod(costs.argmin(), size)
+        i, j = divmod(int(costs.argmin()), size)
         share = weights[i] / (weights[i] + weights[j])
         gap = share * (1 - share) * (means[i] - means[j]) ** 2
         variances[i] = share * variances[i] + (1 - share) * variances[j] + gap
@@ -45,7 +47,7 @@ def merge_greedily(models: list[GmmSet], shares: list[float]) -> GmmSet:
     weights = weights[order].astype(np.float64)
     means = np.concatenate([model.means for model in models], dtype=np.float64)[order]
     variances = np.concatenate([model.variances for model in models], dtype=np.float64)[order]
-    for start, end in zip(offsets[:-1], offsets[1:], strict=True):
+    for start, end in itertools.pairwise(offsets):
         span = slice(count * start, count * end)
         _merge_down(weights[span], means[span], variances[span], end - start)
     kept = weights > 0

@@ -106,10 +106,8 @@ class MdlLearner(Learner):
             prior = FmllrStats.at(priors, node).scaled(settings.prior_frames).centred_on(centre)
             data = data if front is None else data.mapped(squared_up(front))
             choice = choices[node] = best_form(data, prior, centre, self._blocks, settings.penalty)
-            if settings.depth is None:
-                descends = data.count > 0  # without frames, no subtree can pay for itself
-            else:
-                descends = tree.depths[node] < settings.depth
+            # Without frames, no subtree can pay for itself.
+            descends = data.count > 0 if settings.depth is None else tree.depths[node] < settings.depth
             waiting += [(child, choice.transform) for child in tree.children[node] if descends]
         return choices
 

@@ -31,7 +31,7 @@ class SpeakerPrior:
             arrays[f"prior.{name}"] for name in ("frames", "neighbours", "correlations")
         )
         fits = frames.shape == gmm.means.shape and neighbours.shape == correlations.shape
-        fits = fits and len(neighbours) == gmm.num_gauss and (frames > 0).all() and (np.abs(correlations) < 1).all()
+        fits = fits and len(neighbours) == gmm.num_gauss and bool((frames > 0).all() & (np.abs(correlations) < 1).all())
         if not fits or not ((neighbours >= 0) & (neighbours < gmm.num_gauss)).all():
             raise ValueError("its prior does not fit this model")
         return cls(frames, float(arrays["prior.weight_frames"][0]), neighbours, correlations)

@@ -55,7 +55,7 @@ def packed(stats: Stats) -> Stats:
     """For storage: without the rows that are zero, which is most of them for one speaker."""
     stored = {}
     for name, values in stats.items():
-        is_used = values.reshape(len(values), -1).any(axis=1)
+        is_used = np.asarray(values.reshape(len(values), -1).any(axis=1))
         stored[name], stored[name + _ROWS] = values[is_used], is_used
     return stored
 

@@ -189,7 +189,7 @@ def best_arcs(tokens: Array, links: Array, last: int) -> Array:
             lowest[link.target], way_in[link.target] = cost, index
     arcs, count = np.empty(len(links), np.int64), 0
     while way_in[last] >= 0:
-        arcs[count], last = links[way_in[last]].arc, np.int64(links[way_in[last]].source)
+        arcs[count], last = links[way_in[last]].arc, np.int64(links[way_in[last]].source)  # type: ignore[assignment]
         count += 1
     return arcs[:count][::-1]
 

@@ -26,7 +26,7 @@ class BestPath:
     @classmethod
     def along(cls, arcs: Array, score: float, is_complete: bool) -> "BestPath":
         emits, has_word = arcs["ilabel"] > 0, arcs["olabel"] > 0
-        frames = np.cumsum(emits) - emits
+        frames: Array = np.cumsum(emits) - emits
         return cls(arcs["ilabel"][emits], arcs["olabel"][has_word], frames[has_word], score, is_complete)
 
 

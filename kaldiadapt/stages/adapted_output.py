@@ -116,7 +116,8 @@ def _write_warps(folder: Path, per: str, reports: dict[str, dict[str, Any]]) -> 
 def write_adaptation(runner: Runner, findings: Findings, notes: Notes) -> dict[str, list[int]] | None:
     """Returns the hypotheses, if the method made its own on the way."""
     context, folder, system = runner.context, runner.out.staging, runner.context.system
-    per, hyps = context.options["per"], {}
+    per = context.options["per"]
+    hyps: dict[str, list[int]] = {}
     tables: dict[str, dict[str, Any]] = {"models": {}, "spk2model": {}, "utt2model": {}, "speakers": {}}
     default = None
     for index, bundle in enumerate(findings.speakers):

@@ -29,7 +29,7 @@ class Corpus:
     has_pipes: bool = False
 
     def sort_by_speaker(self) -> None:
-        """Kaldi's scripts need utterances and speakers to sort alike. If they do not, each id gets its speaker first."""
+        """Kaldi's scripts need utterances and speakers to sort alike. Where they do not, ids get the speaker first."""
         speakers = [self.utterances[utt].speaker for utt in sorted(self.utterances)]
         if speakers != sorted(speakers):
             renamed = {prefixed_id(utt, one.speaker): one for utt, one in self.utterances.items()}

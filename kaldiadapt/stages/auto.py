@@ -51,7 +51,8 @@ def _starting_model(context: Context, shared: Stats, utts: list[str]) -> Acousti
 def _search(
     context: Context, groups: list[list[str]], models: list[AcousticModel], is_first: bool, is_last: bool
 ) -> tuple[list[Fold], dict[str, Any]]:
-    notes, folds, used, hyps, score = Notes(), [], [], {}, 0.0
+    notes, folds, used, score = Notes(), [], [], 0.0
+    hyps: dict[str, list[int]] = {}
     for utts, model in zip(groups, models, strict=True):
         heard = list(labelled(context, model, utts, notes, is_first, lattice=not is_last))
         hyps |= {speech.utt: speech.path.words.tolist() for speech in heard if speech.path is not None}

@@ -51,7 +51,7 @@ def _require_possible(system: System, budgets: Sequence[int], limits: Array) -> 
         if not low <= budget <= high:
             raise KaldiAdaptError(
                 f"{system.name}: a budget of {max(budget, 0)} Gaussians cannot be met. Choose from {low} to {high} "
-                f"({fixed + each * low} to {fixed + each * high} bytes), or change bic.max_components or bic.min_frames."
+                f"({fixed + each * low} to {fixed + each * high} bytes), or change bic.max_components."
             )
 
 
@@ -93,7 +93,7 @@ def bic(
     settings: Settings | None = None,
     jobs: Jobs | None = None,
 ) -> Result:
-    """Resize a model to a budget (its own size by default), at a fixed lambda (`penalty`), or to the best of a sweep."""
+    """Resize a model to a budget (its own size by default), at a lambda (`penalty`), or to the best of a sweep."""
     require_choice("--rule", rule, RULES)
     if sum(value is not None for value in (num_gauss, max_size, penalty, sweep)) > 1:
         raise KaldiAdaptError("--num-gauss, --max-size, --lambda and --sweep exclude each other. Give one.")

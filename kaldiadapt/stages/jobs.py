@@ -127,9 +127,10 @@ class Runner:
         if missing and self.jobs.cmd:
             from kaldiadapt.stages.launchers import launch
 
-            content = {"work": [work.__module__, work.__name__], "units": units, "parameters": parameters}
+            content: dict[str, Any] = {"work": [work.__module__, work.__name__], "units": units}
             content |= {"request": self.context.request.to_json(), "allow_pipes": self.jobs.allow_pipes}
-            write_record(step.folder / STEP_FILE, STEP_KIND, content | {"missing": missing, "nj": nj})
+            content |= {"parameters": parameters, "missing": missing, "nj": nj}
+            write_record(step.folder / STEP_FILE, STEP_KIND, content)
             launch(self.jobs.cmd, step, missing, nj, self.out.path / "log")
         elif missing:
 

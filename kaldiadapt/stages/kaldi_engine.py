@@ -68,7 +68,8 @@ def _latgen(context: Context, folder: Path, models: dict[str, AcousticModel]) ->
 
 
 def recognise(context: Context, utts: list[str], adapted: str | None) -> Bundle:
-    models, notes, hyps, lattices = models_of(context, adapted), Notes(), {}, b""
+    models, notes, lattices = models_of(context, adapted), Notes(), b""
+    hyps: dict[str, list[int]] = {}
     ready = []
     for utt in utts:
         with notes.trying(utt):

@@ -57,14 +57,15 @@ def _gather(step: Step, path: Path, dim: int) -> Array:
             counts, starts = part.arrays["counts"], offsets_of(part.arrays["counts"])
             for pdf in np.flatnonzero(counts):
                 file.seek(4 * dim * int(places[pdf]))
-                file.write(part.arrays["frames"][starts[pdf] : starts[pdf + 1]])
+                file.write(part.arrays["frames"][starts[pdf] : starts[pdf + 1]].tobytes())
             places += counts
     return offsets
 
 
 def climb_ladders(context: Context, unit: list[tuple[int, int, int]], path: str) -> Bundle:
     """For each (pdf, first frame, end): its rungs as rows of [weight, mean, variance], and their fit per frame."""
-    gmm, settings, arrays = context.system.gmm, context.settings.bic, {}
+    gmm, settings = context.system.gmm, context.settings.bic
+    arrays: dict[str, Array] = {}
     (means, variances), spread = collapsed(gmm), gmm.variances.mean(axis=0)
     for pdf, start, end in unit:
         frames = np.fromfile(path, np.float32, (end - start) * gmm.dim, offset=4 * gmm.dim * start).reshape(-1, gmm.dim)

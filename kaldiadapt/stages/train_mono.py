@@ -40,7 +40,8 @@ def _monophones(lang: Path) -> tuple[TransitionModel, PhoneticTree]:
     sets = [[int(word) if word.isdecimal() else -1 for word in fields(line)] for _, line in numbered_lines(path)]
     if sorted(phone for phones in sets for phone in phones) != sorted(topology.entry_of_phone) or not topology.is_hmm:
         raise bad_input(path, "expected each phone of a plain HMM topology once", "Rebuild the lang dir")
-    nodes, node_of_phone, tuples, first = [TreeNode("NULL")], {}, [], 0
+    nodes, tuples, first = [TreeNode("NULL")], [], 0
+    node_of_phone: dict[int, int] = {}
     for phones in sets:
         classes = {(p, s): state.forward_class for p in phones for s, state in enumerate(topology.states(p)[:-1])}
         count = max(classes.values()) + 1
@@ -55,7 +56,8 @@ def _monophones(lang: Path) -> tuple[TransitionModel, PhoneticTree]:
 
 
 def _write_flat_start(context: Context, folder: Path) -> None:
-    data, pipeline, frames = context.data, Pipeline(), []
+    data, pipeline = context.data, Pipeline()
+    frames: list[Array] = []
     for utt in evenly(list(data.speaker_of), 100):
         with Notes().trying(utt):  # the first alignment reports it
             feats = data.stored(utt, frames[0].shape[1] // pipeline.num_blocks if frames else None)

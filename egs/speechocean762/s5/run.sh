@@ -1,0 +1,29 @@
+#!/usr/bin/env bash
+# speechocean762 (Zhang et al., Interspeech 2021): train on adults, recognise children.
+set -euo pipefail
+recipe=$(cd "$(dirname "${BASH_SOURCE[0]}")" && pwd)
+corpus= test=child_dev options="corpus test" usage="[--corpus DIR] [--test child_dev|adult_dev]"
+. "$recipe/../../common/recipe.sh"
+[[ $test == child_dev || $test == adult_dev ]] || fail "--test takes child_dev or adult_dev."
+pdfs=800 gaussians=8000
+. "$common/real_speech.sh"
+
+prepare() {
+  python local/prepare.py data/local ${corpus:+"$corpus"}
+  for part in train child_pool "$test"; do
+    kaldiadapt make-data "data/local/$part.jsonl.gz" "data/$part" "${jobs[@]}"
+  done
+}
+
+adapt_to_children() {
+  kaldiadapt adapt data/child_pool data/lang $model exp/children --method pooled --per corpus "${jobs[@]}"
+  decode other-children --exp exp/children
+}
+
+run_stage 1 "prepare the corpus and its features" prepare
+run_stage 2 "train $model on adults" train
+run_stage 3 "decode the baselines" decode_baselines
+run_stage 4 "adapt without transcripts" decode_adapted
+run_stage 5 "adapt one model to other children, with their transcripts" adapt_to_children
+echo "The language model holds the test prompts. It compares acoustic models; these are not rates of open dictation."
+report other-children
