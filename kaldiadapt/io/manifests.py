@@ -17,8 +17,8 @@ from kaldiadapt.io.audio import INT16_SCALE, resampled
 def require_lhotse() -> ModuleType:
     try:
         import lhotse
-    except ImportError:
-        raise KaldiAdaptError("Manifests need lhotse. Run: pip install lhotse") from None
+    except ImportError as error:
+        raise KaldiAdaptError(f"Manifests need lhotse ({error}). Run: pip install lhotse urllib3") from None
     return lhotse
 
 
