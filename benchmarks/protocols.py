@@ -4,6 +4,7 @@ import csv
 import hashlib
 import json
 import os
+import sys
 import time
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
@@ -12,8 +13,10 @@ from typing import Any
 
 import kaldiadapt
 from kaldiadapt.io.datadir import DataDir
+from kaldiadapt.io.matrices import MatrixTable
 from kaldiadapt.io.sources import Location
 from kaldiadapt.io.text import read_transcripts, write_rows
+from kaldiadapt.report.comparison import Comparison, Entry
 
 ROOT = Path(__file__).resolve().parents[1]
 SHARED = Path(os.environ.get("KALDIADAPT_SHARED", ROOT.parent / "shared"))
@@ -33,7 +36,7 @@ def subset(source: Path, target: Path, choose: Callable[[list[str]], list[str]])
     data = DataDir(source)
     kept = {speaker: chosen for speaker, utts in data.utterances_of.items() if (chosen := choose(utts))}
     utts = sorted(utt for chosen in kept.values() for utt in chosen)
-    cmvn = type(data.feats)(source / "cmvn.scp").locations
+    cmvn = MatrixTable(source / "cmvn.scp").locations
     write_rows(target / "feats.scp", ((utt, scp_value(data.feats.locations[utt])) for utt in utts))
     write_rows(target / "cmvn.scp", ((speaker, scp_value(cmvn[speaker])) for speaker in kept))
     write_rows(target / "utt2spk", ((utt, data.speaker_of[utt]) for utt in utts))
@@ -61,6 +64,7 @@ def once(command: str, *inputs: Path, overrides: Overrides | None = None, **opti
     """Run a command unless the work folder has its result. Empty that folder after changing the code."""
     settings = kaldiadapt.load_settings(overrides=overrides)
     name = hashlib.sha256(json.dumps([command, inputs, options, settings], default=str).encode()).hexdigest()[:12]
+    WORK.mkdir(parents=True, exist_ok=True)
     out, timing = WORK / f"{command}-{name}", WORK / f"{command}-{name}.seconds"
     if not timing.exists():
         start = time.perf_counter()
@@ -84,12 +88,27 @@ def supervised_test_set(task: str) -> Path:
 def supervised(task: str, count: int, method: str, overrides: Overrides | None = None, **options: Any) -> Run:
     """Adapt on each speaker's first `count` utterances with their transcripts, and decode other ones."""
     system, source = (DIGITS, "adapt") if task == "digits" else (KIDS, "child_dev")
-    exp, test, engine = system / "exp/tri1", supervised_test_set(task), options.pop("engine", "builtin")
+    exp, test = system / "exp/tri1", supervised_test_set(task)
     if count == 0:
         return decoded(exp, test)
     data = subset(system / "data" / source, WORK / f"{task}-first{count}", lambda utts: utts[:count])
     adapted, _ = once("adapt", data, system / "data/lang", exp, overrides=overrides, method=method, **options)
-    return decoded(exp, test, adapted=adapted, engine=engine)
+    return decoded(exp, test, adapted=adapted)
+
+
+def _compared(before: Run, after: Run) -> list[str]:
+    data = DataDir(before.data)
+    return Comparison(data.text, data.speaker_of, [Entry("", run.hypotheses) for run in (before, after)]).row(1)
+
+
+def change(before: Run, after: Run) -> str:
+    """In word error rate, with its paired 95% interval."""
+    return f"{after.wer - before.wer:+.1f} ({_compared(before, after)[5]})"
+
+
+def worse(before: Run, after: Run) -> str:
+    """How many speakers got worse."""
+    return _compared(before, after)[-1]
 
 
 def stock_rates(task: str, protocol: str) -> dict[str, dict[int, float]]:
@@ -100,6 +119,15 @@ def stock_rates(task: str, protocol: str) -> dict[str, dict[int, float]]:
             if (row["task"], row["protocol"]) == (task, protocol):
                 rates.setdefault(row["method"], {})[int(row["n"])] = float(row["wer"])
     return rates
+
+
+def run_parts(*parts: Callable[[], None]) -> None:
+    """Those that the command line names, or all."""
+    by_name = {part.__name__: part for part in parts}
+    if not set(sys.argv[1:]) <= set(by_name):
+        sys.exit(f"The parts are: {' '.join(by_name)}")
+    for name in sys.argv[1:] or by_name:
+        by_name[name]()
 
 
 def print_row(*cells: object) -> None:

@@ -9,7 +9,7 @@ from types import ModuleType
 import numpy as np
 
 from kaldiadapt.arrays import Array
-from kaldiadapt.io.tokens import BINARY_MARK, Reader
+from kaldiadapt.io.tokens import BINARY_MARK, Reader, Writer
 from kaldiadapt.model.posteriors import Posteriors
 
 
@@ -89,6 +89,11 @@ def encode_posteriors(posteriors: Posteriors, binary: bool = True) -> bytes:
     if not binary:
         groups = ("[ " + "".join(f"{index} {weight:.9g} " for index, weight in frame) + "] " for frame in frames)
         return "".join(groups).encode() + b"\n"
-    sink = _Sink()
-    _kaldi_io().write_post(sink, frames)
-    return sink.getvalue()
+    writer = Writer()  # kaldi-io's writer refuses frames with different numbers of entries
+    writer.integer(len(frames))
+    for pairs in frames:
+        writer.integer(len(pairs))
+        for index, weight in pairs:
+            writer.integer(index)
+            writer.real(weight)
+    return writer.getvalue()

@@ -2,7 +2,7 @@
 
 import functools
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -32,6 +32,7 @@ class Choice:
     transform: Array
     length: float
     gain: float
+    surprise: float  # the part of `length` that is the transform's distance from the prior's centre
 
 
 def best_form(
@@ -46,10 +47,8 @@ def best_form(
         if block is not None:
             transform, information = fmllr.solve(posterior, block, centre, _SWEEPS, _TOLERANCE)
             complexity = 0.5 * (information - fmllr.log_information(prior, block)) + PARAMETER_COST * dim * (block + 1)
-        gain = data.objective(transform) - baseline
-        choices.append(
-            Choice(form, transform, prior_peak - prior.objective(transform) - gain + penalty * complexity, gain)
-        )
+        gain, surprise = data.objective(transform) - baseline, prior_peak - prior.objective(transform)
+        choices.append(Choice(form, transform, surprise - gain + penalty * complexity, gain, surprise))
     return min(choices, key=lambda choice: choice.length)
 
 
@@ -95,20 +94,25 @@ class MdlLearner(Learner):
         return fmllr.collect(self.system.gmm, self.tree, feats, gaussians.scaled(weights))
 
     def _choose(self, nodes: Stats, front: Array | None) -> dict[int, Choice]:
-        """Each node's best form, top down, since a node's prior is centred on its parent's transform."""
+        """Each node's best form, top down, since a node's prior is centred on its parent's transform.
+
+        Children share the cost of reaching that centre, or a split would get the parent's transform for nothing.
+        """
         tree, settings = self.tree, self._settings
         priors = _prior_frames(self.system, tree, settings.silence_weight)
         choices: dict[int, Choice] = {}
-        waiting = [(tree.root, identity(self.system.gmm.dim))]
+        waiting = [(tree.root, identity(self.system.gmm.dim), 0.0)]
         while waiting:
-            node, centre = waiting.pop()
+            node, centre, owed = waiting.pop()
             data = FmllrStats.at(nodes, node)
             prior = FmllrStats.at(priors, node).scaled(settings.prior_frames).centred_on(centre)
             data = data if front is None else data.mapped(squared_up(front))
-            choice = choices[node] = best_form(data, prior, centre, self._blocks, settings.penalty)
+            choice = best_form(data, prior, centre, self._blocks, settings.penalty)
+            choices[node] = replace(choice, length=choice.length + owed)
             # Without frames, no subtree can pay for itself.
             descends = data.count > 0 if settings.depth is None else tree.depths[node] < settings.depth
-            waiting += [(child, choice.transform) for child in tree.children[node] if descends]
+            below = tree.children[node] if descends else []
+            waiting += [(child, choice.transform, (owed + choice.surprise) / len(below)) for child in below]
         return choices
 
     def _solve(self) -> Estimate:

@@ -1,0 +1,40 @@
+"""Whole-process time and peak memory."""
+
+import os
+import shutil
+import subprocess
+import sys
+import time
+from dataclasses import dataclass
+from pathlib import Path
+
+from benchmarks.protocols import ROOT, WORK
+
+OUT = WORK / "timed"
+
+
+@dataclass(frozen=True)
+class Cost:
+    seconds: float
+    megabytes: int  # of the largest process
+
+    def __str__(self) -> str:
+        return f"{self.seconds:.{1 if self.seconds > 3 else 2}f} s, {self.megabytes} MB"
+
+
+def ours(*arguments: object) -> list[str]:
+    return [sys.executable, "-m", "kaldiadapt", *map(str, arguments)]
+
+
+def measured(command: list[str], cores: int = 1, cwd: Path = ROOT) -> Cost:
+    """On this many cores, with OUT emptied first. GNU time is small, where a fork of Python would count as memory."""
+    shutil.rmtree(OUT, ignore_errors=True)
+    OUT.mkdir(parents=True)
+    allowed = ",".join(map(str, sorted(os.sched_getaffinity(0))[:cores]))
+    wrapper = ["taskset", "-c", allowed, "time", "-f", "%M", "-o", str(WORK / "peak")]
+    with (WORK / "timed.log").open("w") as log:
+        start, environment = time.perf_counter(), os.environ | {"OPENBLAS_NUM_THREADS": "1"}
+        status = subprocess.run([*wrapper, *command], cwd=cwd, env=environment, stdout=log, stderr=log).returncode
+    if status:
+        sys.exit(f"A timed command failed. See {log.name}")
+    return Cost(time.perf_counter() - start, int((WORK / "peak").read_text()) // 1024)

@@ -1,0 +1,108 @@
+"""Stock Kaldi reads what we write. These need KALDI_ROOT."""
+
+import shutil
+from pathlib import Path
+
+import pytest
+
+import kaldiadapt
+from benchmarks.protocols import subset
+from tests.helpers import AN4, KALDI_ROOT, contents, needs_kaldi, needs_shared, settings, shell
+
+pytestmark = needs_kaldi
+TEST, LANG = AN4 / "data/test", AN4 / "data/lang"
+TOLERANCE = 0.3  # points of word error rate
+BEST_PATHS = 'gunzip -c "${@:3}" | lattice-best-path --acoustic-scale=0.05 ark:- ark,t:- | int2sym.pl -f 2- "$1" > "$2"'
+SEARCH = "--nj 2 --acwt 0.05 --max-active 1000 --skip-scoring true"
+
+
+def stock_wer(data, graph, *lattices):
+    shell(BEST_PATHS, graph / "words.txt", lattices[0].parent / "stock.txt", *lattices)
+    return kaldiadapt.score(data, lattices[0].parent / "stock.txt").wer
+
+
+def as_recipe(folder):
+    for name in ("steps", "utils"):
+        (folder / name).symlink_to(Path(KALDI_ROOT) / "egs/wsj/s5" / name)
+    (folder / "path.sh").touch()
+    return folder
+
+
+@pytest.fixture
+def work(tmp_path):
+    """A recipe folder with data that Kaldi's scripts may split."""
+    for name in ("test", "train"):
+        subset(AN4 / "data" / name, tmp_path / name, list)
+    return as_recipe(tmp_path)
+
+
+@needs_shared
+@pytest.mark.parametrize("exp", ["tri1", "tri3"])
+@pytest.mark.parametrize("method", ["fmllr", "mdl", "pooled", "profile", "auto"])
+def test_the_printed_script_and_the_kaldi_engine_agree_with_our_decoder(work, exp, method):
+    graph = AN4 / "exp" / exp / "graph"
+    ours = kaldiadapt.decode(graph, TEST, work / "our result", adapt=method, jobs=kaldiadapt.Jobs(2))
+    shell('"$@"', ours.folder / "decode_with_kaldi.sh", graph, work / "test", work / "lat.gz")
+    assert abs(stock_wer(TEST, graph, work / "lat.gz") - ours.score.wer) <= TOLERANCE
+    engine = kaldiadapt.decode(
+        graph, TEST, work / "engine", adapted=ours.folder, engine="kaldi", jobs=kaldiadapt.Jobs(2)
+    )
+    assert stock_wer(TEST, graph, engine.folder / "lat.1.gz") == engine.score.wer
+    assert abs(engine.score.wer - ours.score.wer) <= TOLERANCE
+
+
+def test_kaldi_expands_compact_models_through_their_pipes(toy, tmp_path):
+    adapted = toy.adapted(tmp_path / "a", method="auto", settings=settings(output={"max_archive_megabytes": 0}))
+    shell('"$@"', adapted / "decode_with_kaldi.sh", toy.graph, toy.test, tmp_path / "lat.gz")
+    assert stock_wer(toy.test, toy.graph, tmp_path / "lat.gz") == toy.decoded(tmp_path / "d", adapted=adapted).score.wer
+
+
+@needs_shared
+@pytest.mark.parametrize("exp", ["tri1", "tri3"])
+@pytest.mark.parametrize("kind", ["corpus", "bic", "export"])
+def test_stock_scripts_go_on_from_our_exp_dirs(work, exp, kind):
+    source, out = AN4 / "exp" / exp, work / "exp"
+    if kind == "bic":
+        kaldiadapt.bic(AN4 / "data/train", LANG, source, out, num_gauss=1500, settings=settings(bic={"iterations": 2}))
+        shell('steps/train_sat.sh --num-iters 3 --max-iter-inc 1 300 1500 train "$1" exp next', LANG, cwd=work)
+    elif kind == "corpus":
+        kaldiadapt.adapt(TEST, LANG, source, out, method="pooled", per="corpus")
+    else:
+        kaldiadapt.export(kaldiadapt.adapt(TEST, LANG, source, work / "a").folder, "fcaw", out)
+    ours, is_sat = kaldiadapt.decode(source / "graph", TEST, work / "ours", exp=out), (out / "final.alimdl").exists()
+    script = "decode_fmllr.sh --first-beam 13 --first-max-active 1000" if is_sat else "decode.sh"
+    shell(f'steps/{script} {SEARCH} "$1" test exp/decode', source / "graph", cwd=work)
+    lattices = sorted(out.glob("decode.si/lat.*.gz" if is_sat else "decode/lat.*.gz"))
+    assert abs(stock_wer(TEST, source / "graph", *lattices) - ours.score.wer) <= TOLERANCE
+    shell('steps/align_si.sh --nj 2 test "$1" exp ali', LANG, cwd=work)
+    assert kaldiadapt.adapt(TEST, LANG, out, work / "again", method="pooled", ali=work / "ali").folder.exists()
+
+
+def test_stock_kaldi_accepts_the_starters_files(own, unadapted):
+    shutil.copytree(own.train, own.root / "train")
+    script = f"""
+    utils/validate_lang.pl data/lang
+    steps/decode.sh {SEARCH} exp/mono/graph data/test exp/mono/decode
+    steps/align_si.sh --nj 2 train data/lang exp/mono exp/ali
+    steps/train_deltas.sh --num-iters 3 --max-iter-inc 1 50 100 train data/lang exp/ali exp/tri
+    """
+    shell(script, cwd=as_recipe(own.root))
+    assert abs(stock_wer(own.test, own.graph, *own.exp.glob("decode/lat.*.gz")) - unadapted.score.wer) <= TOLERANCE
+
+
+def test_the_drop_in_script_leaves_lattices_for_local_score(own):
+    (own.root / "local").mkdir()
+    (own.root / "local/score.sh").write_text('#!/bin/sh\necho "$@" > scored\n')
+    (own.root / "local/score.sh").chmod(0o755)
+    shell("kaldiadapt-decode-fmllr --nj 2 --acwt 0.05 exp/mono/graph data/test exp/mono/decode", cwd=own.root)
+    assert (own.root / "scored").read_text() == "--cmd run.pl data/test exp/mono/graph exp/mono/decode\n"
+    assert (
+        stock_wer(own.test, own.graph, own.exp / "decode/lat.1.gz")
+        == kaldiadapt.score(own.test, own.exp / "decode").wer
+    )
+
+
+def test_run_pl_gives_the_local_result(toy, tmp_path):
+    launched = toy.adapted(tmp_path / "a", jobs=kaldiadapt.Jobs(2, f"{KALDI_ROOT}/egs/wsj/s5/utils/run.pl"))
+    shutil.rmtree(launched / "log")
+    assert contents(launched) == contents(toy.adapted(tmp_path / "b"))
