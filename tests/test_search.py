@@ -60,7 +60,7 @@ def test_the_best_path_and_posteriors_equal_enumeration(toy, seed):
         expected, (np.arange(len(feats)), model.transitions.pdf_of_id[ids]), np.exp(scores - logsumexp(scores))[:, None]
     )
     assert_allclose(states.weights, expected[states.frames, model.transitions.pdf_of_id[states.ids]], atol=0.01)
-    assert len(states.weights) >= (expected > 0.03).sum()
+    assert np.array_equal(states.ids, found.path.alignment)
 
 
 def test_both_back_ends_give_the_same_words(toy, unadapted, tmp_path):

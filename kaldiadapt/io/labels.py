@@ -33,12 +33,15 @@ class StoredLabels:
         return utt in self._table
 
     def posteriors(self, utt: str, num_frames: int | None = None) -> Posteriors:
-        """They have no frames if the entry is empty."""
+        """One entry a frame: a lattice gives its best path, weighted by confidence. No frames if the entry is empty."""
         entry, where = self._table[utt], self._table.where(utt)
         if self._has_lattices:
             states = entry.posteriors(self._acwt)
             fits = states.ids.max(initial=0) <= self._transitions.num_ids
-            fits = fits and (not states.num_frames or self._transitions.is_path(entry.best_alignment(self._acwt)))
+            if fits and states.num_frames:
+                best = entry.best_alignment(self._acwt)
+                fits = self._transitions.is_path(best)
+                states = states.along(best, self._transitions.pdf_of_id) if fits else states
         else:
             states, fits = Posteriors.from_alignment(entry), self._transitions.is_path(entry)
         if not fits:
@@ -49,5 +52,4 @@ class StoredLabels:
         return states
 
     def alignment(self, utt: str, num_frames: int | None = None) -> Array:
-        states = self.posteriors(utt, num_frames)
-        return self._table[utt].best_alignment(self._acwt) if self._has_lattices else states.ids
+        return self.posteriors(utt, num_frames).ids

@@ -112,7 +112,7 @@ class SpeakerModels:
 class Selection:
     basis: str
     is_refined: bool
-    transforms: list[Array | None]  # for each fold held out, then for none
+    transform: Array | None
     models: list[AcousticModel]  # for each fold
     gains: dict[str, float]  # held-out log-likelihood per frame, over the unadapted model's
 
@@ -122,15 +122,18 @@ def select(speaker: SpeakerModels, folds: list[Fold]) -> Selection:
     frames = sum(len(fold.feats) for fold in folds)
     transforms = {basis: speaker.transforms(basis, folds, held_out) for basis in speaker.bases}
 
-    def tried(basis: str, is_refined: bool) -> tuple[float, list[AcousticModel]]:
-        models = [speaker.model(basis, is_refined, transforms[basis][i], i) for i in range(len(folds))]
+    def tried(basis: str, is_refined: bool, by_fold: list[Array | None]) -> tuple[float, list[AcousticModel]]:
+        models = [speaker.model(basis, is_refined, by_fold[i], i) for i in range(len(folds))]
         pairs = zip(models, folds, strict=True)
         return sum(model.gaussian_posteriors(fold.feats, fold.states, 1.0)[1] for model, fold in pairs) / frames, models
 
-    results = {basis: tried(basis, False) for basis in speaker.bases}
-    basis = max(results, key=lambda name: results[name][0])
-    results["refined"] = tried(basis, True)
+    scores = {basis: tried(basis, False, transforms[basis])[0] for basis in speaker.bases}
+    basis = max(scores, key=scores.__getitem__)
+    # A transform is shared by all sounds, so it cannot learn single errors back: it may come from every fold.
+    transform = transforms[basis][-1]
+    (plain, plain_models), (refined, models) = (tried(basis, flag, [transform] * len(folds)) for flag in (False, True))
+    scores["refined"] = scores[basis] + refined - plain
     # A single utterance gives a tie. Its statistics are kept for later speech: their prior bounds the harm.
-    is_refined = results["refined"][0] >= results[basis][0]
-    gains = {name: round(score - results["unadapted"][0], 4) for name, (score, _) in results.items()}
-    return Selection(basis, is_refined, transforms[basis], results["refined" if is_refined else basis][1], gains)
+    is_refined = refined >= plain
+    gains = {name: round(score - scores["unadapted"], 4) for name, score in scores.items()}
+    return Selection(basis, is_refined, transform, models if is_refined else plain_models, gains)

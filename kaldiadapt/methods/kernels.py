@@ -70,6 +70,42 @@ def invert_each(matrices: Array) -> float:
 
 
 @compiled
+def solve_side_by_side(packed: Array, ridge: Array, targets: Array) -> None:
+    """Solve (g + diag(ridge)) x = target for many small systems at once, by LDL'. x replaces `targets`.
+
+    packed [triangle, n] holds each g and is used up; the others are [size, n]. The systems lie along the last axis,
+    so that the inner loops vectorise.
+    """
+    size, count = targets.shape
+    scaled, total = np.empty((size, count)), np.empty(count)
+    for i in range(size):
+        row = i * (i + 1) // 2
+        for j in range(i + 1):
+            other = j * (j + 1) // 2
+            for n in range(count):
+                total[n] = packed[row + j, n]
+            for k in range(j):
+                for n in range(count):
+                    total[n] -= scaled[k, n] * packed[other + k, n]
+            if j == i:
+                for n in range(count):
+                    packed[row + i, n] = 1 / (total[n] + ridge[i, n])
+            else:
+                for n in range(count):
+                    scaled[j, n] = total[n]
+                    packed[row + j, n] = total[n] * packed[other + j, n]
+                    targets[i, n] -= packed[row + j, n] * targets[j, n]
+    for i in range(size - 1, -1, -1):
+        for n in range(count):
+            total[n] = targets[i, n] * packed[i * (i + 3) // 2, n]
+        for j in range(i + 1, size):
+            for n in range(count):
+                total[n] -= packed[j * (j + 1) // 2 + i, n] * targets[j, n]
+        for n in range(count):
+            targets[i, n] = total[n]
+
+
+@compiled
 def update_rows(count: float, k: Array, g_inverse: Array, blocks: Array, iterations: int, tolerance: float) -> None:
     """Row-by-row fMLLR (Gales, 1998), in place, on independent blocks [n, size, size + 1].
 

@@ -5,7 +5,8 @@ import functools
 import numpy as np
 
 from kaldiadapt.arrays import Array, with_ones
-from kaldiadapt.methods.fmllr import free_columns, unpack_scatter, weighted_scatter
+from kaldiadapt.methods.fmllr import free_columns, weighted_scatter
+from kaldiadapt.methods.kernels import solve_side_by_side
 from kaldiadapt.model.gmm import GmmSet
 from kaldiadapt.model.regtree import RegressionTree
 
@@ -43,11 +44,9 @@ class TreeMllr:
 
     def _step(self, k: Array, g: Array, centre: Array, ridge: Array) -> Array:
         """The rows [dim, block + 1] that fit best under a prior of precision `ridge` at `centre`."""
-        size = self._block + 1
-        system = unpack_scatter(g, size)
-        residual = k[:, :, None] - system @ centre[:, :, None]
-        system[:, np.arange(size), np.arange(size)] += ridge
-        return centre + np.linalg.solve(system, residual)[:, :, 0]
+        rows = (k + ridge * centre).T.copy()
+        solve_side_by_side(g.T.copy(), ridge.T.copy(), rows)
+        return rows.T
 
     @functools.cached_property
     def _is_own_column(self) -> Array:

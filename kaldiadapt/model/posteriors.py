@@ -29,6 +29,14 @@ class Posteriors:
         ids, weights = np.concatenate([part.ids for part in parts]), np.concatenate([part.weights for part in parts])
         return cls(int(starts[-1]), frames.astype(np.int32), ids, weights)
 
+    def along(self, alignment: Array, pdf_of_id: Array) -> "Posteriors":
+        """One path alone, each frame weighted by the posterior of its pdf.
+
+        Sharing a doubtful frame among its rivals would make their models more alike with every pass.
+        """
+        agrees = pdf_of_id[self.ids] == pdf_of_id[alignment[self.frames]]
+        return self.from_alignment(alignment).scaled(np.bincount(self.frames, self.weights * agrees, len(alignment)))
+
     def scaled(self, factors: Array) -> "Posteriors":
         """Each entry's weight times its factor."""
         return replace(self, weights=(self.weights * factors).astype(np.float32))

@@ -1,7 +1,7 @@
 """Decoding with a lattice, for the passes that need to know how sure each frame is."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -16,13 +16,12 @@ from kaldiadapt.search.viterbi import BestPath, Searcher
 from kaldiadapt.settings import SearchSettings
 
 _FIRST_ROOM = 1 << 21
-_LINK_FLOOR, _STATE_FLOOR = 1e-3, 0.02  # lighter posteriors cost time and change nothing
 
 
 @dataclass(frozen=True, eq=False)
 class Recognition:
     path: BestPath
-    posteriors: Posteriors  # over transition-ids: the best path's, unless a lattice was asked for
+    posteriors: Posteriors  # the path's transition-ids, weighted by confidence if a lattice was asked for
 
 
 class Decoder:
@@ -71,7 +70,10 @@ class Decoder:
         if not lattice:
             return Recognition(path, Posteriors.from_alignment(path.alignment))
         end_costs = np.concatenate([np.full(used[FRONT], np.inf), finals])
-        return Recognition(path, replace(self._posteriors(links, end_costs), num_frames=len(feats)))
+        frames, weights = kernels.link_posteriors(links, self._emits, end_costs, settings.posterior_scale)
+        emits = self._emits[links["arc"]]
+        states = Posteriors(len(feats), frames[emits], self._arcs["ilabel"][links["arc"][emits]], weights[emits])
+        return Recognition(path, states.along(path.alignment, self._transitions.pdf_of_id))
 
     def _search(self, blocks: Iterable[Array], keep: float) -> tuple[Array, float]:
         settings, graph = self._settings, (self._states, self._steps, self._levels)
@@ -95,15 +97,3 @@ class Decoder:
             tokens, links = np.empty(2 * room, kernels.TOKEN), np.empty(2 * room, kernels.LINK)
             tokens[: used[TOKENS]], links[: used[LINKS]] = self._tokens[: used[TOKENS]], self._links[: used[LINKS]]
             self._tokens, self._links = tokens, links
-
-    def _posteriors(self, links: Array, end_costs: Array) -> Posteriors:
-        """One entry for each frame and pdf, under the transition-id that carries most of its weight."""
-        frames, weights = kernels.link_posteriors(links, self._emits, end_costs, self._settings.posterior_scale)
-        kept = np.flatnonzero(self._emits[links["arc"]] & (weights > _LINK_FLOOR))
-        kept = kept[np.argsort(-weights[kept], kind="stable")]
-        ids = self._arcs["ilabel"][links["arc"][kept]]
-        cells = frames[kept].astype(np.int64) << 32 | self._transitions.pdf_of_id[ids]
-        _, heaviest, cell_of = np.unique(cells, return_index=True, return_inverse=True)
-        totals = np.bincount(cell_of, weights[kept]).astype(np.float32)
-        heaviest, totals = heaviest[totals > _STATE_FLOOR], totals[totals > _STATE_FLOOR]
-        return Posteriors(0, frames[kept][heaviest], ids[heaviest], totals)

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from kaldiadapt.arrays import Array
 from kaldiadapt.errors import KaldiAdaptError
 from kaldiadapt.io.bundles import Bundle, read_bundle, write_bundle
 from kaldiadapt.methods.auto import Fold, Selection, SpeakerModels, contribution, fold_sums, select
@@ -92,10 +91,7 @@ def _for_next_pass(context: Context, speaker: SpeakerModels, folds: list[Fold]) 
 def _described(key: str, groups: list[list[str]], chosen: Selection, by_fold: bool) -> tuple[dict[str, Any], Stats]:
     """The speaker's model from all folds and, for decoding this same speech, one for each fold."""
     folds: dict[str, int | None] = {key: None} | {f"{key}#{i + 1}": i for i in range(len(groups)) if by_fold}
-    arrays: dict[str, Array] = {}
-    for index, (_, fold) in enumerate(sorted(folds.items())):
-        if (transform := chosen.transforms[-1 if fold is None else fold]) is not None:
-            arrays[f"transform.{index}"] = transform
+    arrays = {} if chosen.transform is None else {f"transform.{i}": chosen.transform for i in range(len(folds))}
     choice = chosen.basis + "+speaker" * chosen.is_refined
     gain = chosen.gains["refined" if chosen.is_refined else chosen.basis]
     changed = chosen.basis != "unadapted" or (chosen.is_refined and not (by_fold and len(groups) == 1))

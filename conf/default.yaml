@@ -1,0 +1,100 @@
+# Every setting, at its default. Copy what you change into a file of your own, and name it with --config.
+# --set section.name=value overrides one setting. Priors are given in frames: how much data it takes to outweigh them.
+version: 1
+
+search:
+  acwt: 0.05
+  beam: 13.0
+  max_active: 1000
+  lattice_beam: 6.0
+  posterior_scale: 1.0  # above 1, lattice posteriors are sharper
+  backend: compiled  # or kaldi-decoder, which keeps no lattice, so that every frame counts as certain
+
+align:  # as in steps/align_si.sh, with wider beams
+  acwt: 0.1
+  beam: 20.0
+  retry_beam: 100.0
+  transition_scale: 1.0
+  self_loop_scale: 0.1
+  frame_shift: 0.01  # seconds, for CTM files
+
+fmllr:  # plain global fMLLR, as gmm-est-fmllr gives it
+  form: full  # bias, diagonal, block or full
+  min_frames: 500.0  # with fewer, nothing changes
+  prior_frames: 300.0  # only for the global transform that mdl and pooled need on a SAT system
+  silence_weight: 0.01
+  iterations: 2
+
+mdl:
+  leaves: 32  # of the regression tree
+  forms: [unchanged, bias, diagonal, block, full]  # what a node may choose
+  depth: null  # a number fixes the cut at that depth; 0 is one global transform
+  prior_frames: 700.0
+  penalty: 0.15  # weight of the complexity term; the paper's is 1
+  silence_weight: 1.0
+  iterations: 3  # realignment stops earlier when the cut repeats
+  block_seconds: 30.0  # online: the longest time between two changes of the model that aligns
+
+pooled:
+  streams: [hierarchical]  # any of hierarchical, qb, correlated (needs --train) and mllr
+  architecture: a  # which of qb and correlated restart from the pool: a both, b neither, c the first
+  update: [means, weights, transitions]
+  prior_frames: 10.0  # qb: each mean's prior, unless it comes from --train
+  weight_frames: 100.0  # each pdf's prior on its weights, likewise; also used by auto
+  transition_frames: 50.0
+  forgetting: 1.0  # online, per utterance; 0.98 remembers about the last 50
+  refresh: true  # what is forgotten goes back to the starting prior
+  neighbours: 8  # correlated
+  alpha: 0.2  # a Gaussian with count c trusts its own stream by 1 / (1 + exp(beta - alpha c))
+  beta: 1.0
+  mllr_form: block  # or full
+  mllr_leaves: 32
+  mllr_min_frames: 700.0
+  iterations: 1
+  corpus_iterations: 3  # with --per corpus
+  block_seconds: 30.0  # online: the longest time between two poolings
+
+hierarchy:  # the hierarchical stream, and the models of auto
+  leaves: 16
+  bias_frames: 500.0  # how firmly each node's MLLR stays at its parent's: its bias,
+  scale_frames: 700.0  # its diagonal,
+  mix_frames: 3000.0  # and the rest
+  phone_frames: 50.0  # how firmly the shift of a phone stays at zero,
+  pdf_frames: 15.0  # that of a pdf,
+  gaussian_frames: 8.0  # and that of a Gaussian
+  widening: 1.0  # how much of a mean's remaining uncertainty is added to the variance
+
+profile:
+  dimensions: [warp]  # any of the next four
+  warp: [0.85, 1.6, 16]  # first, last, number of log-spaced values; above 1, formants move up
+  train_pole: [100.0, 4000.0, 8]  # bandwidth in Hz of the pole that is removed before the warp
+  test_pole: [100.0, 4000.0, 8]  # and of the one that is added after it
+  variance_scale: [1.0, 3.0, 8]
+  widening: 0.0  # every leaf's variances grow by this share
+  merge: moments  # or greedy
+  stop: level  # root, level, leaf, path-max or exhaustive
+  level: 2
+  scoring: rescoring  # of one pass with the root; or recognition, a pass for each node
+  keep_unadapted: true  # where the unadapted model scores better than the chosen node
+
+auto:
+  folds: 4  # of each speaker's utterances
+  passes: 4  # without transcripts: most passes after the first
+  iterations: 2  # with transcripts: rounds of alignment
+  min_gain: 0.1  # passes stop when the log-likelihood per frame gains less
+  transform_frames: 150.0  # prior of the speaker's transform
+  silence_weight: 0.1  # in that transform
+
+bic:
+  max_components: 32
+  min_frames: 10  # for each Gaussian of a pdf
+  max_frames: 8000  # a pdf with more is sampled; the criterion keeps the true count
+  ladder_iterations: 4  # of EM after each split
+  variance_frames: 3.0  # draws each variance towards its pdf's
+  power: 0.25  # --rule power
+  folds: 3  # --rule cv
+  iterations: 8  # of retraining
+  realign_every: 4  # 0 keeps the alignments
+
+output:
+  max_archive_megabytes: 200.0  # above this, models.scp holds pipes that expand each model on demand
