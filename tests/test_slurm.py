@@ -1,0 +1,29 @@
+"""On a real Slurm: tests/slurm.sh tests/run.sh -k slurm"""
+
+import os
+import shutil
+
+import pytest
+
+from kaldiadapt import Jobs, KaldiAdaptError
+from tests.helpers import KALDI_ROOT, contents, needs_kaldi
+
+pytestmark = pytest.mark.skipif(not os.environ.get("KALDIADAPT_TEST_SLURM"), reason="not run by tests/slurm.sh")
+
+
+@pytest.mark.parametrize("cmd", ["submitit partition=local", pytest.param("slurm.pl", marks=needs_kaldi)])
+def test_slurm_gives_the_local_result(own, tmp_path, monkeypatch, cmd):
+    monkeypatch.chdir(own.root)
+    monkeypatch.setenv("PATH", f"{os.environ['PATH']}:{KALDI_ROOT}/egs/wsj/s5/utils")
+    (own.root / "path.sh").touch()
+    (own.root / "conf/slurm.conf").write_text("command sbatch --export=PATH\n")
+    launched = own.adapted(tmp_path / "a", method="pooled", jobs=Jobs(2, cmd))
+    shutil.rmtree(launched / "log")
+    assert contents(launched) == contents(own.adapted(tmp_path / "b", method="pooled"))
+
+
+def test_a_job_that_fails_on_slurm_is_named_with_its_log(own, tmp_path):
+    archive = own.adapt / "feats.ark"
+    archive.write_bytes(archive.read_bytes()[:-9])
+    with pytest.raises(KaldiAdaptError, match=r"log/submitit/.*: job 3 of 3 failed.*z-a11"):
+        own.adapted(tmp_path / "a", method="mdl", jobs=Jobs(3, "submitit"))
