@@ -54,15 +54,14 @@ def test_auto_helps_and_its_folder_reproduces_its_hypotheses(toy, unadapted, tmp
 def test_independent_speakers_do_not_hear_each_other(toy, tmp_path):
     alone = write_data(tmp_path / "alone", {utt: one for utt, one in new_speakers("b").items() if one[0] == "y"})
 
-    def means(name, data, independent):
-        return (
-            Adaptation(toy.decoded(tmp_path / name, data, adapt="auto", independent=independent).folder)
-            .model("y")
-            .gmm.means
-        )
-
-    assert np.array_equal(means("a", toy.test, True), means("b", alone, False))
-    assert not np.array_equal(means("c", toy.test, False), means("b", alone, False))
+    runs = {"apart": (toy.test, True), "alone": (alone, False), "together": (toy.test, False)}
+    folders = {
+        name: toy.decoded(tmp_path / name, data, adapt="auto", independent=flag).folder
+        for name, (data, flag) in runs.items()
+    }
+    assert np.array_equal(*(Adaptation(folders[name]).model("y").gmm.means for name in ("apart", "alone")))
+    tried = {name: kaldiadapt.info(folder)["speakers"]["y"]["held_out_gains"] for name, folder in folders.items()}
+    assert "cohort" in tried["together"] and tried["apart"] == tried["alone"] and "cohort" not in tried["apart"]
 
 
 @pytest.mark.parametrize("method", ["pooled", "mdl", "fmllr"])

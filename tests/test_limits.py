@@ -4,9 +4,11 @@ import re
 import struct
 import subprocess
 import sys
+import zipfile
 
 import pytest
 
+from kaldiadapt import KaldiAdaptError, OnlineAdapter
 from kaldiadapt.io.trees import MAX_DEPTH
 from tests.fuzz import STORED
 from tests.helpers import ROOT
@@ -63,6 +65,14 @@ def test_trees_nest_up_to_the_limit(tmp_path):
 def test_yaml_nests_up_to_the_limit(tmp_path):
     (tmp_path / "c.yaml").write_text("search: " + "[" * 100_000)
     assert "nested more than 20" in capped("decode", "a", "b", "c", "--config", tmp_path / "c.yaml").stderr
+
+
+def test_an_array_header_with_an_open_bracket_is_refused(tmp_path):
+    with zipfile.ZipFile(STORED / "online.npz") as stored, zipfile.ZipFile(tmp_path / "state", "w") as changed:
+        for name in stored.namelist():
+            changed.writestr(name, stored.read(name).replace(b"), }", b"(, }"))
+    with pytest.raises(KaldiAdaptError, match="state: is truncated or corrupt"):
+        OnlineAdapter(STORED / "exp", graph=STORED / "graph").load(tmp_path / "state")
 
 
 def test_fuzzing_finds_only_clean_refusals():

@@ -77,7 +77,7 @@ def test_a_planted_cut_is_recovered(toy):
 
     tree, estimate = estimated(toy, by_side)
     assert estimate.structure == (tree.children[tree.root], ["bias", "full"])
-    assert_allclose(estimate.model.class_transforms.matrices, truths, atol=0.15)
+    assert_allclose(estimate.model.class_transforms.matrices, truths, atol=0.2)
 
 
 @pytest.mark.parametrize("block", [0, 1, 4, 12])

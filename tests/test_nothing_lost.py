@@ -4,6 +4,7 @@ import fcntl
 import itertools
 import os
 import resource
+import shutil
 import signal
 import subprocess
 from pathlib import Path
@@ -40,9 +41,9 @@ def in_child(work):
 def stop_at_rename(number, how):
     """Every change that a reader could see is a rename."""
     calls = itertools.count(1)
-    for name in ("rename", "replace"):
+    for name, method in (("rename", Path.rename), ("replace", Path.replace)):
 
-        def counted(self, target, original=getattr(Path, name)):
+        def counted(self, target, original=method):
             if next(calls) == number:
                 os.kill(os.getpid(), how)
             return original(self, target)
@@ -52,11 +53,14 @@ def stop_at_rename(number, how):
 
 @pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGINT])
 def test_a_stop_at_any_rename_leaves_the_old_result_or_the_new(toy, tmp_path, how):
-    new, out = contents(toy.adapted(tmp_path / "new", method="fmllr")), tmp_path / "out"
-    seen = set()
+    data, out, seen = write_data(tmp_path / "data", utterances("x", 2, 0.4)), tmp_path / "out", set()
+    new = contents(toy.adapted(tmp_path / "new", data, method="pooled"))
+    old = contents(toy.adapted(out, method="fmllr"))
+    shutil.copytree(out, tmp_path / "old")
     for number in itertools.count(1):
-        old = contents(toy.adapted(out, toy.test, method="fmllr"))
-        if in_child(lambda n=number: (stop_at_rename(n, how), toy.adapted(out, method="fmllr"))) == 0:
+        shutil.rmtree(out)
+        shutil.copytree(tmp_path / "old", out)
+        if in_child(lambda n=number: (stop_at_rename(n, how), toy.adapted(out, data, method="pooled"))) == 0:
             break
         if (out / ".ready").exists():
             with pytest.raises(KaldiAdaptError, match="Run its command again"):
@@ -65,7 +69,7 @@ def test_a_stop_at_any_rename_leaves_the_old_result_or_the_new(toy, tmp_path, ho
         else:
             assert contents(out) in (old, new)
             seen.add("old" if contents(out) == old else "committed")
-        assert contents(toy.adapted(out, method="fmllr")) == new
+        assert contents(toy.adapted(out, data, method="pooled")) == new
     assert seen == {"old", "committed"}
 
 

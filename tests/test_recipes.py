@@ -14,7 +14,9 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 def recipe(name, work, *arguments):
     pytest.importorskip("lhotse", reason="lhotse is not installed")
-    printed = shell('"$@"', ROOT / "egs" / name / "s5/run.sh", "--work", work, *arguments, cwd="/", env={"KALDI_ROOT": ""})
+    printed = shell(
+        '"$@"', ROOT / "egs" / name / "s5/run.sh", "--work", work, *arguments, cwd="/", env={"KALDI_ROOT": ""}
+    )
     (table,) = work.glob("exp/report*/table.tsv")
     return printed, {row[0]: float(row[1]) for row in map(str.split, table.read_text().splitlines()[1:])}
 
@@ -77,5 +79,7 @@ def test_links_in_the_docs_lead_somewhere():
 def test_the_commented_defaults_are_the_defaults():
     sections, defaults = yaml.safe_load((ROOT / "conf/default.yaml").read_text()), kaldiadapt.Settings()
     del sections["version"]
-    assert {name: set(values) for name, values in sections.items()} == {n: set(vars(s)) for n, s in vars(defaults).items()}
+    assert {name: set(values) for name, values in sections.items()} == {
+        n: set(vars(s)) for n, s in vars(defaults).items()
+    }
     assert kaldiadapt.load_settings(ROOT / "conf/default.yaml") == defaults

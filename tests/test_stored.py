@@ -29,7 +29,9 @@ def likelihood(model, system):
 @pytest.mark.parametrize("name", ADAPTED)
 def test_adapted_dirs_give_the_models_that_they_gave(name, tmp_path):
     adaptation = Adaptation(STORED / name)
-    assert_allclose(likelihood(adaptation.model(adaptation.key_of("x-a00", "x")), adaptation.system), EXPECTED[name], rtol=1e-3)
+    assert_allclose(
+        likelihood(adaptation.model(adaptation.key_of("x-a00", "x")), adaptation.system), EXPECTED[name], rtol=1e-3
+    )
     assert kaldiadapt.decode(GRAPH, DATA, tmp_path, exp=EXP, adapted=STORED / name).skipped == {}
 
 
@@ -57,7 +59,10 @@ def test_a_profile_tree_is_searched(tmp_path):
 
 
 def test_a_config_with_every_setting_opens():
-    settings, sections = kaldiadapt.load_settings(STORED / "config.yaml"), yaml.safe_load((STORED / "config.yaml").read_text())
+    settings, sections = (
+        kaldiadapt.load_settings(STORED / "config.yaml"),
+        yaml.safe_load((STORED / "config.yaml").read_text()),
+    )
     for section in set(sections) - {"version"}:
         for name, value in sections[section].items():
             assert getattr(getattr(settings, section), name) == (tuple(value) if isinstance(value, list) else value)

@@ -116,7 +116,7 @@ def test_swapped_arguments_and_idle_flags(toy, tmp_path, refused):
 def test_an_output_never_lands_on_an_input_or_on_other_files(own, tmp_path, refused):
     for out in (own.exp, own.adapt, own.adapt / "inside", own.root):
         assert "overlaps the input" in refused("adapt", own.adapt, own.lang, own.exp, out)
-    assert "found 'mfcc.conf'" in refused("adapt", own.adapt, own.lang, own.exp, own.root / "conf")
+    assert "found 'cmvn.ark'" in refused("adapt", own.adapt, own.lang, own.exp, own.train)
 
 
 def test_the_kaldi_engine_says_what_it_needs(toy, tmp_path, refused, monkeypatch):

@@ -1,10 +1,11 @@
-"""Our own binary files: a zip of one JSON header and plain `.npy` arrays. No pickle; docs/formats.md has the rest."""
+"""Our own binary files: a zip of one JSON header and plain `.npy` arrays. No pickle; docs/files.md has the rest."""
 
 import io
 import json
 import math
 import os
 import struct
+import tokenize
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -81,7 +82,7 @@ def damaged_if_odd(where: Path) -> Iterator[None]:
         raise bad_input(where, f"cannot be read ({error.strerror})", "Check the path") from None
     except (
         *(zipfile.BadZipFile, struct.error, EOFError, OSError, RuntimeError, SyntaxError, OverflowError),
-        *(ValueError, LookupError, TypeError, AttributeError),
+        *(ValueError, LookupError, TypeError, AttributeError, tokenize.TokenError),
     ) as error:
         fault = f"is truncated or corrupt ({type(error).__name__}: {error})"
         raise bad_input(where, fault, "Restore it from a copy, or make it again") from None

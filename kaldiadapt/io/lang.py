@@ -101,9 +101,7 @@ class Lang:
         stated = read_text(self.folder / "num_pdfs").strip() if (self.folder / "num_pdfs").exists() else ""
         if stated not in ("", str(transitions.num_pdfs)):
             raise bad_input(path, f"expected a graph for {transitions.num_pdfs} pdfs, found one for {stated}", _REBUILD)
-        # Under another tree's numbering the graph's self-loops fall on ids that are not self-loops.
-        loops = arcs["ilabel"][(arcs["target"] == graph.sources) & (arcs["ilabel"] > 0)]
-        if arcs["ilabel"].max() > transitions.num_ids or (len(loops) and transitions.is_self_loop[loops].mean() < 0.9):
+        if arcs["ilabel"].max() > transitions.num_ids or not _follows_hmms(graph, transitions):
             raise bad_input(path, "expected the transition-ids of this model, found those of another", _REBUILD)
         missing = set(np.unique(arcs["olabel"]).tolist()) - set(self.words) - {0}
         if missing:
@@ -111,6 +109,18 @@ class Lang:
         if _has_epsilon_gain(graph):
             raise bad_input(path, "has an epsilon cycle of negative cost, on which search never ends", _REBUILD)
         return graph
+
+
+def _follows_hmms(graph: Graph, transitions: TransitionModel) -> bool:
+    """Under another tree's numbering, self-loops fall on other ids and successive arcs jump between phones."""
+    ids, targets = graph.arcs["ilabel"], graph.arcs["target"]
+    loops = ids[(targets == graph.sources) & (ids > 0)]
+    if len(loops) and transitions.is_self_loop[loops].mean() < 0.9:
+        return False
+    is_forward, entering = (ids > 0) & ~transitions.is_self_loop[ids], np.zeros(graph.num_states, np.int32)
+    entering[targets[is_forward]] = ids[is_forward]
+    before, after = entering[graph.sources[is_forward]], ids[is_forward]
+    return bool(transitions.can_follow(before[before > 0], after[before > 0]).all())
 
 
 def _has_epsilon_gain(graph: Graph, longest_chain: int = 1000) -> bool:

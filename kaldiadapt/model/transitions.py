@@ -128,15 +128,18 @@ class TransitionModel:
         forward = np.flatnonzero(~self.is_self_loop[alignment])
         return np.concatenate([[0], forward[1:][self.ends_phone[alignment[forward[:-1]]]]]).astype(np.int64)
 
+    def can_follow(self, before: Array, after: Array) -> Array:
+        """For pairs of ids that are not self-loops."""
+        entered = self.tuples[self.state_of_id[after], 1]
+        within = (entered == self.target_of_id[before]) & (self.phone_of_id[before] == self.phone_of_id[after])
+        return np.where(self.ends_phone[before], entered == 0, within)
+
     def is_path(self, alignment: Array) -> bool:
         """Whether these ids can follow one another, which those of another tree almost never can."""
         if len(alignment) == 0 or alignment.min() < 1 or alignment.max() > self.num_ids:
             return len(alignment) == 0
         forward = alignment[~self.is_self_loop[alignment]]
-        before, after = forward[:-1], forward[1:]
-        entered = self.tuples[self.state_of_id[after], 1]
-        within = (entered == self.target_of_id[before]) & (self.phone_of_id[before] == self.phone_of_id[after])
         changes = np.diff(self.state_of_id[alignment]) != 0
         loops = self.is_self_loop[alignment]
         loops_attach = not (changes & loops[1:]).any() or not (changes & loops[:-1]).any()
-        return loops_attach and bool(np.where(self.ends_phone[before], entered == 0, within).all())
+        return loops_attach and bool(self.can_follow(forward[:-1], forward[1:]).all())
