@@ -52,7 +52,7 @@ def test_auto_helps_and_its_folder_reproduces_its_hypotheses(toy, unadapted, tmp
 
 
 def test_independent_speakers_do_not_hear_each_other(toy, tmp_path):
-    alone = write_data(tmp_path / "alone", {utt: one for utt, one in new_speakers("b").items() if one[0] == "y"})
+    alone = write_data(tmp_path / "y", {utt: one for utt, one in new_speakers("b").items() if one[0] == "y"})
 
     runs = {"apart": (toy.test, True), "alone": (alone, False), "together": (toy.test, False)}
     folders = {
