@@ -46,8 +46,8 @@ def controls() -> None:
     runs = {
         "unadapted": lambda: decoded(MEN, CHILDREN),
         "defaults": instant,
+        "the paper's nodes (spread 0)": lambda: instant(spread=0),
         "variance scale alone": lambda: instant(dimensions=["variance_scale"]),
-        "warp alone": lambda: instant(dimensions=["warp"]),
         "warp and both poles": lambda: instant(dimensions=PROFILE_DIMENSIONS[:3]),
         "warp and variance scale": lambda: instant(dimensions=["warp", "variance_scale"]),
         "nodes scored by recognition": lambda: instant(scoring="recognition"),
@@ -60,7 +60,7 @@ def controls() -> None:
 def merges() -> None:
     print_head("1-D tree of tri1_men on child_dev", ["merge", "seconds to build", "WER at the root", "WER at level 2"])
     for merge in ("moments", "greedy"):
-        values = {"merge": merge, "dimensions": ["warp"]}
+        values = {"merge": merge, "dimensions": ["warp"], "spread": 0}
         folder, _ = once("build_profile_tree", KIDS / "data/lang", MEN, overrides=_in_section(values))
         for _ in range(2):  # the first round loads compiled code
             tree, start = Adaptation(folder).profile_tree, time.perf_counter()

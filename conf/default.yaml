@@ -70,7 +70,7 @@ profile:
   train_pole: [100.0, 4000.0, 8]  # bandwidth in Hz of the pole that is removed before the warp
   test_pole: [100.0, 4000.0, 8]  # and of the one that is added after it
   variance_scale: [1.0, 3.0, 8]
-  widening: 0.0  # every leaf's variances grow by this share
+  spread: 1.0  # how much of the root's spread every node keeps in its variances; 0 in the paper, and under greedy
   merge: moments  # or greedy
   stop: level  # root, level, leaf, path-max or exhaustive
   level: 2

@@ -100,7 +100,7 @@ class ProfileSettings:
     train_pole: Grid = _number((100.0, 4000.0, 8), 1)
     test_pole: Grid = _number((100.0, 4000.0, 8), 1)
     variance_scale: Grid = _number((1.0, 3.0, 8), 0.1, 100)
-    widening: float = _number(0.0, 0, 100)
+    spread: float = _number(1.0, 0, 1)
     merge: str = _choice("moments", "moments", "greedy")
     stop: str = _choice("level", "root", "level", "leaf", "path-max", "exhaustive")
     level: int = _number(2, 0)
@@ -116,7 +116,6 @@ class AutoSettings:
     min_gain: float = _number(0.1, 0)
     transform_frames: float = _number(150.0, 1)
     silence_weight: float = _number(0.1, 0, 1)
-    variance_frames: float = _number(100.0, 1)
 
 
 @dataclass(frozen=True)

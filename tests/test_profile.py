@@ -43,13 +43,15 @@ def test_a_node_has_the_moments_of_all_its_leaves(toy):
         "test_pole": (100, 4000, 3),
         "variance_scale": (1, 3, 2),
     }
-    tree = tree_of(toy, dimensions=PROFILE_DIMENSIONS, **grids)
+    tree, kept = (tree_of(toy, dimensions=PROFILE_DIMENSIONS, spread=spread, **grids) for spread in (0, 1))
     gmms, root = [tree.model(leaf).gmm for leaf in leaves(tree.root)], tree.model(tree.root).gmm
     mean = np.mean([gmm.means for gmm in gmms], axis=0)
     assert_allclose(root.means, mean, atol=1e-4)
     assert_allclose(
         root.variances, np.mean([gmm.variances + (gmm.means - mean) ** 2 for gmm in gmms], axis=0), rtol=1e-3
     )
+    spread = np.var([gmm.means for gmm in gmms], axis=0)
+    assert_allclose(kept.model(leaves(tree.root)[0]).gmm.variances, gmms[0].variances + spread, rtol=1e-3)
 
 
 def test_greedy_merging_joins_the_nearest_components():

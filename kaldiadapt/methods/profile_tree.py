@@ -121,11 +121,11 @@ class ProfileTree:
         is_speech = ~self.system.is_silence
         return (is_speech - self.system.mass @ is_speech).astype(np.float32)[:, None]
 
-    def _merged_moments(self, node: Node) -> GmmSet:
-        """Equals merging all the leaves below, at the cost of one pass for each warp."""
+    def _moments(self, node: Node) -> tuple[Array, Array, Array]:
+        """Over the leaves below, in one pass for each warp: mean of means, mean of variances, variance of means."""
         warps, train_poles, test_poles, scales = node
-        first, second = np.zeros((2, *self._base.means.shape), np.float32)
-        scale, share = np.float32(self.values[3][scales].mean() * (1 + self.settings.widening)), self._slope_share
+        first, second, within = np.zeros((3, *self._base.means.shape), np.float32)
+        share = self._slope_share
         for index in warps:
             means, variances, removed, added = self._warped(index)
             offsets = means - self._base.means  # second moments about the old means lose no precision
@@ -134,9 +134,22 @@ class ProfileTree:
                 offsets += share * (added.mean(axis=0) - removed.mean(axis=0))
                 second += share**2 * (added.var(axis=0) + removed.var(axis=0))
             first += offsets
-            second += scale * variances + offsets**2
-        first, second = first / len(warps), second / len(warps)
-        return GmmSet.from_moments(self._base.offsets, self._base.weights, self._base.means + first, second - first**2)
+            second += offsets**2
+            within += variances
+        first /= len(warps)
+        within *= self.values[3][scales].mean() / len(warps)
+        return self._base.means + first, within, np.maximum(second / len(warps) - first**2, 0)
+
+    @functools.cached_property
+    def _root_spread(self) -> Array:
+        return self._moments(self.root)[2]
+
+    def _merged_moments(self, node: Node) -> GmmSet:
+        """No speaker's sounds all follow one profile, so a node that narrows to its own leaves recognises worse."""
+        means, within, spread = self._moments(node)
+        if self.settings.merge == "moments":
+            spread += self.settings.spread * (self._root_spread - spread)
+        return GmmSet.from_moments(self._base.offsets, self._base.weights, means, within + spread)
 
     def _build(self, node: Node) -> AcousticModel:
         below = children(node) if self.settings.merge == "greedy" else []

@@ -40,13 +40,13 @@ profile:
   train_pole: [100.0, 4000.0, 8]
   test_pole: [100.0, 4000.0, 8]
   variance_scale: [1.0, 3.0, 8]
-  widening: 0.0
+  spread: 1.0
   merge: moments
   stop: level
   level: 2
   scoring: rescoring
   keep_unadapted: true
-auto: {folds: 4, passes: 4, iterations: 2, min_gain: 0.1, transform_frames: 1000.0,
+auto: {folds: 4, passes: 4, iterations: 2, min_gain: 0.1, transform_frames: 150.0,
   silence_weight: 0.1}
 bic: {max_components: 32, min_frames: 10, max_frames: 8000, ladder_iterations: 4,
   variance_frames: 3.0, power: 0.25, folds: 3, iterations: 8, realign_every: 4}
