@@ -159,7 +159,7 @@ def _add_preparation(commands: Any) -> None:
 
     command = _Command(commands, "train-mono", "Starter: monophones from a flat start.", "data lang out")
     command.option("--num-gauss", "default: 1000", "N", type=int)
-    command.option("--rounds", "rounds of alignment and training (default 16)", "N", type=int)
+    command.option("--rounds", "rounds of alignment and training (default 24)", "N", type=int)
     command.with_settings()
 
     command = _Command(commands, "make-graph", "Starter: a decoding graph for a monophone model.", "lang exp out")

@@ -31,7 +31,7 @@ from kaldiadapt.stages.speech import word_ids
 from kaldiadapt.stages.training import UNIT_UTTERANCES, Training
 
 _FRAMES_PER_GAUSSIAN = 20
-_GROWING_SHARE = 0.75  # of the rounds
+_GROWING_SHARE = 0.6  # of the rounds
 
 
 def _monophones(lang: Path) -> tuple[TransitionModel, PhoneticTree]:
@@ -114,7 +114,7 @@ def train_mono(
     out: PathArg,
     *,
     num_gauss: int = 1000,
-    rounds: int = 16,
+    rounds: int = 24,
     settings: Settings | None = None,
     jobs: Jobs | None = None,
 ) -> Result:
@@ -125,7 +125,12 @@ def train_mono(
     with running("train-mono", paths, out, settings, jobs, num_gauss=num_gauss, rounds=rounds) as first:
         start, request, notes = first.out.work / "flat", first.context.request, Notes()
         _write_flat_start(first.context, start)
-        runner = Runner(Context(replace(request, paths=request.paths | {"exp": start})), first.out, first.jobs)
+        # Early models prune almost nothing, and half the beam aligns as well in half the time.
+        align = replace(request.settings.align, beam=request.settings.align.beam / 2)
+        request = replace(
+            request, paths=request.paths | {"exp": start}, settings=replace(request.settings, align=align)
+        )
+        runner = Runner(Context(request), first.out, first.jobs)
         context = runner.context
         units = chunks(list(context.data.speaker_of), UNIT_UTTERANCES)
         alignments = runner.run("equal", align_equally, units)
