@@ -29,7 +29,7 @@ mdl:
   leaves: 32  # of the regression tree
   forms: [unchanged, bias, diagonal, block, full]  # what a node may choose
   depth: null  # a number fixes the cut at that depth; 0 is one global transform
-  prior_frames: 700.0
+  prior_frames: 1500.0
   penalty: 0.15  # weight of the complexity term; the paper's is 1
   silence_weight: 1.0
   iterations: 3  # realignment stops earlier when the cut repeats
@@ -82,7 +82,8 @@ auto:
   passes: 4  # without transcripts: most passes after the first
   iterations: 2  # with transcripts: rounds of alignment
   min_gain: 0.1  # passes stop when the log-likelihood per frame gains less
-  transform_frames: 150.0  # prior of the speaker's transform
+  transform_frames: 1500.0  # prior of the speaker's transform
+  sat_transform_frames: 150.0  # the same on a SAT system, whose model expects one
   silence_weight: 0.1  # in that transform
 
 bic:

@@ -53,7 +53,7 @@ class MdlSettings:
     leaves: int = _number(32, 1, 1024)
     forms: tuple[str, ...] = _choice(FORMS, *FORMS)
     depth: int | None = _number(None, 0)
-    prior_frames: float = _number(700.0, 1)
+    prior_frames: float = _number(1500.0, 1)
     penalty: float = _number(0.15, 0)
     silence_weight: float = _number(1.0, 0, 1)
     iterations: int = _number(3, 1, 100)
@@ -114,7 +114,8 @@ class AutoSettings:
     passes: int = _number(4, 1, 100)
     iterations: int = _number(2, 1, 100)
     min_gain: float = _number(0.1, 0)
-    transform_frames: float = _number(150.0, 1)
+    transform_frames: float = _number(1500.0, 1)
+    sat_transform_frames: float = _number(150.0, 1)
     silence_weight: float = _number(0.1, 0, 1)
 
 

@@ -1,7 +1,7 @@
 """One speaker's models under `auto`: each fold's model is made without that fold, and chosen by it.
 
-A model has a basis (the unadapted model, the profile tree's root, a transform, or a transform into a model of the
-other speakers) and may be refined by the speaker's own statistics.
+A model has a basis (the unadapted model, a node of the profile tree, a transform, or a transform into either model
+as adapted to the other speakers) and may be refined by the speaker's own statistics.
 """
 
 import functools
@@ -22,6 +22,7 @@ from kaldiadapt.model.system import System
 from kaldiadapt.model.transforms import squared_up
 from kaldiadapt.settings import Settings
 
+TRANSFORMED = ("transform", "cohort", "profile+cohort")  # the bases that lie behind a transform
 _EMPTY = 1e-3  # a count below this is what rounding left of a subtraction
 
 
@@ -50,15 +51,20 @@ def contribution(own: Stats) -> Stats:
 
 
 class SpeakerModels:
-    """`shared` may hold the profile tree's root and the cohort's statistics.
+    """`shared` may hold the cohort's statistics, and `profile` is the speaker's node of the profile tree.
 
     `own` holds `fold_sums`, and as "entry" the transform through which they entered the cohort.
     """
 
-    def __init__(self, system: System, settings: Settings, shared: Stats, own: Stats) -> None:
-        self._system, self._settings, self._shared, self._own = system, settings, shared, own
+    def __init__(self, system: System, settings: Settings, shared: Stats, own: Stats, profile: GmmSet | None) -> None:
+        self._system, self._settings, self._shared, self._own, self._profile = system, settings, shared, own, profile
         self.gmm = functools.cache(self._gmm)
-        self._hierarchy = functools.cache(lambda basis: Hierarchy(system, self.gmm(basis), settings.hierarchy))
+        self._hierarchy = functools.cache(self._hierarchy_over)
+
+    def _hierarchy_over(self, basis: str) -> Hierarchy:
+        """A profile's variances already hold the spread between speakers, and are not widened again."""
+        settings = replace(self._settings.hierarchy, widening=0) if "profile" in basis else self._settings.hierarchy
+        return Hierarchy(self._system, self.gmm(basis), settings)
 
     @functools.cached_property
     def _others(self) -> Stats | None:
@@ -71,32 +77,37 @@ class SpeakerModels:
         return others if others["cohort.frames"][0] >= 1 else None
 
     @property
-    def bases(self) -> list[str]:
-        profile = ["profile"] * ("root.weights" in self._shared)
-        return ["unadapted", *profile, "transform"] + ["cohort"] * (self._others is not None)
+    def families(self) -> list[list[str]]:
+        """The bases that start from the system's own model, and any that start from the profile."""
+        has_cohort = self._others is not None
+        # A SAT system's tree is built over final.alimdl, which the cohort's transformed statistics do not fit.
+        warped = ["profile"] + ["profile+cohort"] * (has_cohort and not self._system.is_sat)
+        return [["unadapted", "transform"] + ["cohort"] * has_cohort] + [warped] * (self._profile is not None)
 
     def _gmm(self, basis: str) -> GmmSet:
         system, settings = self._system, self._settings
-        if basis == "profile":
-            return system.gmm.with_arrays(self._shared, "root.")
-        if basis == "cohort" and self._others is not None:
+        if basis == "profile" and self._profile is not None:
+            return self._profile
+        if basis.endswith("cohort") and self._others is not None:
+            start = self._hierarchy("transform" if basis == "cohort" else "profile")
             sums = self._others["cohort.sums"].astype(np.float32)
-            means = Hierarchy(system, system.gmm, settings.hierarchy).means(sums)
-            return system.gmm.with_means(means, adapted_weights(system.gmm, sums[:, -1], settings.pooled.weight_frames))
+            weights = adapted_weights(start.gmm, sums[:, -1], settings.pooled.weight_frames)
+            return start.gmm.with_means(start.means(sums), weights)
         return {"transform": system.gmm, "unadapted": system.unadapted.gmm}[basis]
 
     def transforms(self, basis: str, folds: list[Fold], held_out: list[int | None]) -> list[Array | None]:
         """A transform into the basis for each fold that is held out, where None holds out nothing."""
-        if basis not in ("transform", "cohort"):
+        if basis not in TRANSFORMED:
             return [None] * len(held_out)
         system, auto, centre = self._system, self._settings.auto, None
-        if basis == "cohort" and self._others is not None:
+        if basis.endswith("cohort") and self._others is not None:
             centre = self._others["cohort.entry"] / self._others["cohort.frames"]
         weights, stats = system.silence_weighted(auto.silence_weight), []
         for fold in folds:
             gaussians = fold.gaussians.scaled(weights[fold.gaussians.ids])
             stats.append(fmllr.collect(self.gmm(basis), whole_model(system), fold.feats, gaussians))
-        settings = replace(self._settings.fmllr, prior_frames=auto.transform_frames, silence_weight=auto.silence_weight)
+        frames = auto.sat_transform_frames if system.is_sat else auto.transform_frames
+        settings = replace(self._settings.fmllr, prior_frames=frames, silence_weight=auto.silence_weight)
         nothing = fmllr.empty_stats(1, system.gmm.dim)
         rests = (summed([nothing, *(part for i, part in enumerate(stats) if i != fold)]) for fold in held_out)
         return [map_transform(system, FmllrStats.at(rest, 0), settings, centre).astype(np.float32) for rest in rests]
@@ -117,23 +128,30 @@ class Selection:
     gains: dict[str, float]  # held-out log-likelihood per frame, over the unadapted model's
 
 
-def select(speaker: SpeakerModels, folds: list[Fold]) -> Selection:
+def select(speaker: SpeakerModels, folds: list[Fold], has_transcripts: bool) -> Selection:
     held_out: list[int | None] = [*range(len(folds)), None]
     frames = sum(len(fold.feats) for fold in folds)
-    transforms = {basis: speaker.transforms(basis, folds, held_out) for basis in speaker.bases}
+    transforms = {basis: speaker.transforms(basis, folds, held_out) for bases in speaker.families for basis in bases}
 
     def tried(basis: str, is_refined: bool, by_fold: list[Array | None]) -> tuple[float, list[AcousticModel]]:
         models = [speaker.model(basis, is_refined, by_fold[i], i) for i in range(len(folds))]
         pairs = zip(models, folds, strict=True)
         return sum(model.gaussian_posteriors(fold.feats, fold.states, 1.0)[1] for model, fold in pairs) / frames, models
 
-    scores = {basis: tried(basis, False, transforms[basis])[0] for basis in speaker.bases}
-    basis = max(scores, key=scores.__getitem__)
-    # A transform is shared by all sounds, so it cannot learn single errors back: it may come from every fold.
-    transform = transforms[basis][-1]
-    (plain, plain_models), (refined, models) = (tried(basis, flag, [transform] * len(folds)) for flag in (False, True))
-    scores["refined"] = scores[basis] + refined - plain
-    # A single utterance gives a tie. Its statistics are kept for later speech: their prior bounds the harm.
-    is_refined = refined >= plain
-    gains = {name: round(score - scores["unadapted"], 4) for name, score in scores.items()}
-    return Selection(basis, is_refined, transform, models if is_refined else plain_models, gains)
+    scores = {basis: tried(basis, False, by_fold)[0] for basis, by_fold in transforms.items()}
+
+    def finished(basis: str) -> tuple[float, Selection]:
+        # A transform is shared by all sounds, so it cannot learn single errors back: it may come from every fold.
+        transform = transforms[basis][-1]
+        (plain, bare), (refined, models) = (tried(basis, flag, [transform] * len(folds)) for flag in (False, True))
+        score = scores[f"{basis}+speaker"] = scores[basis] + refined - plain
+        # A single utterance gives a tie. Its statistics are kept for later speech: their prior bounds the harm.
+        if has_transcripts or refined >= plain:
+            return score, Selection(basis, True, transform, models, {})
+        return scores[basis], Selection(basis, False, transform, bare, {})
+
+    # The profile's wide variances flatter it until the speaker's own means are known, so a win is checked after that.
+    own, *warped = (max(bases, key=scores.__getitem__) for bases in speaker.families)
+    finalists = [own, *(basis for basis in warped if scores[basis] > scores[own])]
+    _, chosen = max(map(finished, finalists), key=lambda pair: pair[0])
+    return replace(chosen, gains={name: round(score - scores["unadapted"], 4) for name, score in scores.items()})

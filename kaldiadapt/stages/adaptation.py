@@ -106,14 +106,15 @@ class Adaptation:
         with damaged_if_odd(self.folder / SHARED):
             return ProfileTree.restored(self.system, self.shared.meta, self.shared.arrays, self.settings.profile)
 
-    def _load_speaker(self, path: Path) -> "SpeakerModels":
+    def _load_speaker(self, path: Path, node: str | None) -> "SpeakerModels":
         from kaldiadapt.methods.auto import SpeakerModels
         from kaldiadapt.methods.factory import adopt_trees
         from kaldiadapt.methods.statistics import unpacked
 
         adopt_trees(self.system, self.method, self.settings, self.shared.arrays)
         own = unpacked(read_bundle(path, STATE_KIND).arrays)
-        return SpeakerModels(self.system, self.settings, self.shared.arrays, own)
+        profile = None if node is None else self.profile_tree.model(self.profile_tree.find(node)).gmm
+        return SpeakerModels(self.system, self.settings, self.shared.arrays, own, profile)
 
     def _class_model(self, key: str) -> AcousticModel:
         system, (tree, table) = self.system, self._regtree
@@ -140,8 +141,8 @@ class Adaptation:
                 return system.behind(self.transforms.get(key))
             if self.method == "pooled":
                 return self.restored(self._learner, key).estimate().model
-            speaker = self._speaker_models(self.state_path(key))
-            transform = self.transforms.get(key) if spec["basis"] in ("transform", "cohort") else None
+            speaker = self._speaker_models(self.state_path(key), spec["node"])
+            transform = self.transforms.get(key) if spec["transformed"] else None
             return speaker.model(spec["basis"], spec["refined"], transform, spec["fold"])
 
 

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Iterable
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,8 @@ from kaldiadapt.io.bundles import Bundle, read_bundle, write_bundle
 from kaldiadapt.methods.auto import Fold, Selection, SpeakerModels, contribution, fold_sums, select
 from kaldiadapt.methods.factory import adopt_trees, tree_arrays
 from kaldiadapt.methods.learner import UNCHANGED
+from kaldiadapt.methods.profile_search import search
+from kaldiadapt.methods.profile_tree import Node, ProfileTree, node_name
 from kaldiadapt.methods.statistics import Stats, packed, prefixed, summed, under, unpacked
 from kaldiadapt.model.acoustic import AcousticModel
 from kaldiadapt.model.posteriors import Posteriors
@@ -29,12 +32,18 @@ _PROBE_FRAMES = 200
 _FIELDS = ("frames", "ids", "weights")
 
 
-def _starting_model(context: Context, shared: Stats, utts: list[str]) -> AcousticModel:
+@dataclass(frozen=True, eq=False)
+class Shared:
+    arrays: Stats
+    tree: ProfileTree | None
+
+
+def _starting_model(context: Context, tree: ProfileTree | None, utts: list[str]) -> AcousticModel:
     """The profile tree's root, if it explains the speaker's first seconds better than the system's own model."""
     system = context.system
-    if "root.weights" not in shared or "ali" in context.paths:
+    if tree is None or "ali" in context.paths:
         return system.unadapted
-    models = system.unadapted, AcousticModel(system.transitions, system.gmm.with_arrays(shared, "root."))
+    models = system.unadapted, tree.model(tree.root)
     scores, frames = np.zeros(2), 0
     for utt in utts:
         with Notes().trying(utt):  # the pass itself reports it
@@ -45,6 +54,13 @@ def _starting_model(context: Context, shared: Stats, utts: list[str]) -> Acousti
         if frames >= _PROBE_FRAMES:
             break
     return models[int(scores.argmax())]
+
+
+def _best_node(tree: ProfileTree, folds: list[Fold]) -> str:
+    def score(node: Node) -> float:
+        return sum(tree.model(node).gaussian_posteriors(fold.feats, fold.states, 1.0)[1] for fold in folds)
+
+    return node_name(search(tree.root, score, tree.settings.stop, tree.settings.level).node)
 
 
 def _search(
@@ -79,7 +95,7 @@ def _stored_folds(context: Context, previous: Bundle) -> list[Fold]:
 def _for_next_pass(context: Context, speaker: SpeakerModels, folds: list[Fold]) -> Stats:
     if not folds:
         return {}
-    (entry,) = speaker.transforms(speaker.bases[-1], folds, [None])
+    (entry,) = speaker.transforms(speaker.families[0][-1], folds, [None])
     assert entry is not None
     arrays = prefixed(packed(fold_sums(context.system, folds) | {"entry": entry}), "next.")
     for index, fold in enumerate(folds):
@@ -88,15 +104,17 @@ def _for_next_pass(context: Context, speaker: SpeakerModels, folds: list[Fold]) 
     return arrays
 
 
-def _described(key: str, groups: list[list[str]], chosen: Selection, by_fold: bool) -> tuple[dict[str, Any], Stats]:
+def _described(
+    key: str, groups: list[list[str]], chosen: Selection, node: str | None, by_fold: bool
+) -> tuple[dict[str, Any], Stats]:
     """The speaker's model from all folds and, for decoding this same speech, one for each fold."""
     folds: dict[str, int | None] = {key: None} | {f"{key}#{i + 1}": i for i in range(len(groups)) if by_fold}
     arrays = {} if chosen.transform is None else {f"transform.{i}": chosen.transform for i in range(len(folds))}
     choice = chosen.basis + "+speaker" * chosen.is_refined
-    gain = chosen.gains["refined" if chosen.is_refined else chosen.basis]
     changed = chosen.basis != "unadapted" or (chosen.is_refined and not (by_fold and len(groups) == 1))
-    report = {"changed": changed, "choice": choice if changed else "unchanged", "gain_per_frame": gain}
-    spec = {"basis": chosen.basis, "refined": chosen.is_refined}
+    report = {"changed": changed, "choice": choice if changed else "unchanged", "gain_per_frame": chosen.gains[choice]}
+    spec = {"basis": chosen.basis, "refined": chosen.is_refined, "transformed": chosen.transform is not None}
+    spec["node"] = node if chosen.basis.startswith("profile") else None
     meta = {
         "models": {name: spec | {"fold": fold} for name, fold in folds.items()},
         "utt2model": {utt: name for name, fold in folds.items() if fold is not None for utt in groups[fold]},
@@ -105,20 +123,22 @@ def _described(key: str, groups: list[list[str]], chosen: Selection, by_fold: bo
     return meta, arrays
 
 
-def _one_pass(context: Context, unit: Unit, shared: Stats, previous: Bundle | None, is_last: bool) -> Bundle:
+def _one_pass(context: Context, unit: Unit, shared: Shared, previous: Bundle | None, is_last: bool) -> Bundle:
     (key, utts), system, settings = unit, context.system, context.settings
     if previous is None:
         parts = np.array_split(np.arange(len(utts)), min(len(utts), settings.auto.folds))
-        groups, start = [[utts[index] for index in part] for part in parts], _starting_model(context, shared, utts)
+        groups, start = [[utts[index] for index in part] for part in parts], _starting_model(context, shared.tree, utts)
         folds, meta = _search(context, groups, [start] * len(groups), True, False)
         meta |= {"key": key, "models": {key: {"unchanged": True}}, "report": UNCHANGED | {"frames": 0}}
-        return Bundle(meta, _for_next_pass(context, SpeakerModels(system, settings, shared, {}), folds))
+        meta["node"] = _best_node(shared.tree, folds) if shared.tree else None
+        return Bundle(meta, _for_next_pass(context, SpeakerModels(system, settings, shared.arrays, {}, None), folds))
     if not previous.meta["folds"]:
         return previous
-    own, groups = under(previous.arrays, "next."), previous.meta["folds"]
-    speaker = SpeakerModels(system, settings, shared, unpacked(own))
-    chosen = select(speaker, _stored_folds(context, previous))
-    described, arrays = _described(key, groups, chosen, by_fold=not context.has_transcripts)
+    own, groups, node = under(previous.arrays, "next."), previous.meta["folds"], previous.meta["node"]
+    profile = shared.tree.model(shared.tree.find(node)).gmm if shared.tree else None
+    speaker = SpeakerModels(system, settings, shared.arrays, unpacked(own), profile)
+    chosen = select(speaker, _stored_folds(context, previous), context.has_transcripts)
+    described, arrays = _described(key, groups, chosen, node, by_fold=not context.has_transcripts)
     described["report"]["frames"] = previous.meta["frames"]
     meta, arrays = previous.meta | described, arrays | prefixed(own, "state.")
     if not (is_last and context.has_transcripts):
@@ -140,17 +160,18 @@ def _has_settled(context: Context, before: Iterable[Bundle], after: Iterable[Bun
 
 
 @functools.lru_cache(maxsize=1)
-def _shared(context: Context, path: str) -> Stats:
-    arrays = read_bundle(Path(path), STATE_KIND).arrays
-    adopt_trees(context.system, "auto", context.settings, arrays)
-    return arrays
+def _shared(context: Context, path: str) -> Shared:
+    bundle, system, settings = read_bundle(Path(path), STATE_KIND), context.system, context.settings
+    adopt_trees(system, "auto", settings, bundle.arrays)
+    tree = ProfileTree.restored(system, bundle.meta, bundle.arrays, settings.profile) if bundle.meta else None
+    return Shared(bundle.arrays, tree)
 
 
 def all_passes(context: Context, unit: Unit, shared: str) -> Bundle:
-    arrays, count = _shared(context, shared), _num_passes(context)
-    result = _one_pass(context, unit, arrays, None, False)
+    common, count = _shared(context, shared), _num_passes(context)
+    result = _one_pass(context, unit, common, None, False)
     for number in range(1, count + 1):
-        previous, result = result, _one_pass(context, unit, arrays, result, number == count)
+        previous, result = result, _one_pass(context, unit, common, result, number == count)
         if _has_settled(context, [previous], [result]):
             break
     return result
@@ -161,36 +182,36 @@ def joint_pass(context: Context, unit: tuple[Unit, str | None], shared: str, is_
     return _one_pass(context, unit[0], _shared(context, shared), previous, is_last)
 
 
-def _profile_root(runner: Runner, notes: Notes) -> Stats:
+def _stored_tree(runner: Runner, notes: Notes) -> Bundle:
     try:
         tree = tree_for(runner, notes)
     except KaldiAdaptError as reason:
         if {"profile_tree", "train"} & set(runner.context.paths):
             raise
         log.warning("auto goes on without a profile tree, which helps under a large mismatch. %s", reason)
-        return {}
-    return tree.model(tree.root).gmm.arrays("root.")
+        return Bundle()
+    return Bundle(*tree.stored())
 
 
 def adapt_automatically(runner: Runner, units: list[Unit], notes: Notes) -> Findings:
-    context = runner.context
-    shared = tree_arrays(context.system, "auto", context.settings) | _profile_root(runner, notes)
+    context, shared = runner.context, _stored_tree(runner, notes)
+    shared.arrays |= tree_arrays(context.system, "auto", context.settings)
 
     def stored(number: int) -> str:
         path = runner.out.work / f"shared{number}.npz"
-        write_bundle(path, STATE_KIND, Bundle({}, shared), durable=False)
+        write_bundle(path, STATE_KIND, shared, durable=False)
         return str(path)
 
     if context.options["independent"] or len(units) == 1:
-        return Findings("auto", "models", runner.run("auto", all_passes, units, shared=stored(0)), Bundle({}, shared))
+        return Findings("auto", "models", runner.run("auto", all_passes, units, shared=stored(0)), shared)
     log.info("Each speaker's prior is learned from the %d others; --independent keeps them apart", len(units) - 1)
     step = runner.run("auto0", joint_pass, [(unit, None) for unit in units], shared=stored(0), is_last=False)
     for number in range(1, _num_passes(context) + 1):
         previous, paths = step, [(unit, str(step.path(index))) for index, unit in enumerate(units)]
         owns = (unpacked(under(bundle.arrays, "next.")) for bundle in previous)
-        shared |= summed(contribution(own) for own in owns if own)
+        shared.arrays |= summed(contribution(own) for own in owns if own)
         is_last = number == _num_passes(context)
         step = runner.run(f"auto{number}", joint_pass, paths, shared=stored(number), is_last=is_last)
         if _has_settled(context, previous, step):
             break
-    return Findings("auto", "models", step, Bundle({}, shared))
+    return Findings("auto", "models", step, shared)
