@@ -52,6 +52,7 @@ pooled:
   mllr_min_frames: 700.0
   iterations: 1
   corpus_iterations: 3  # with --per corpus
+  corpus_widening: 3.0  # replaces hierarchy.widening there, since the speakers to come are not those heard
   block_seconds: 30.0  # online: the longest time between two poolings
 
 hierarchy:  # the hierarchical stream, and the models of auto

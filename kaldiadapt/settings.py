@@ -78,6 +78,7 @@ class PooledSettings:
     mllr_min_frames: float = _number(700.0, 1)
     iterations: int = _number(1, 1, 100)
     corpus_iterations: int = _number(3, 1, 100)
+    corpus_widening: float = _number(3.0, 0, 100)
     block_seconds: float = _number(30.0, 0)
 
 

@@ -27,7 +27,8 @@ class CohortLearner(Learner):
 
     def __init__(self, system: System, settings: Settings, prior: SpeakerPrior | None) -> None:
         super().__init__(system, 0)
-        self._settings, self._prior = settings, prior
+        hierarchy = replace(settings.hierarchy, widening=settings.pooled.corpus_widening)
+        self._settings, self._prior = replace(settings, hierarchy=hierarchy), prior
         gmms = {"raw": system.unadapted.gmm} | ({"normalised": system.gmm} if system.is_sat else {})
         self._views = {name: replace(system, gmm=gmm, unadapted_gmm=None) for name, gmm in gmms.items()}
         self.state |= {name: np.zeros((system.gmm.num_gauss, system.gmm.dim + 1)) for name in gmms}
