@@ -15,7 +15,7 @@ from threadpoolctl import threadpool_limits
 import kaldiadapt
 from benchmarks import stock
 from benchmarks.protocols import AN4, JOBS, KIDS, WORK, print_head, print_row, run_parts, supervised_test_set
-from benchmarks.timing import OUT, measured, ours
+from benchmarks.timing import OUT, best_measured, measured, ours
 from kaldiadapt.stages.context import Context, Request
 
 TRAIN, LANG, TRI1 = KIDS / "data/train", KIDS / "data/lang", KIDS / "exp/tri1"
@@ -55,9 +55,9 @@ def _task(name: str, data: Path, exp: Path) -> list[str]:
 
 
 def race(name: str, our_command: list[str], their_command: list[str], cwd: Path, cores: int = 1) -> None:
-    our_cost = measured(our_command, cores)
+    our_cost = best_measured(our_command, cores)
     if stock.is_present():
-        their_cost = measured(their_command, cores, cwd)
+        their_cost = best_measured(their_command, cores, cwd)
         print_row(name, their_cost, our_cost, their_cost.seconds / our_cost.seconds)
     else:
         print_row(name, "", our_cost, "")

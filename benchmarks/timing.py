@@ -38,3 +38,10 @@ def measured(command: list[str], cores: int = 1, cwd: Path = ROOT) -> Cost:
     if status:
         sys.exit(f"A timed command failed. See {log.name}")
     return Cost(time.perf_counter() - start, int((WORK / "peak").read_text()) // 1024)
+
+
+def best_measured(command: list[str], cores: int = 1, cwd: Path = ROOT) -> Cost:
+    """The fastest of three runs, where one takes under 20 s."""
+    costs = [measured(command, cores, cwd)]
+    costs += [measured(command, cores, cwd) for _ in range(2 * (costs[0].seconds < 20))]
+    return min(costs, key=lambda cost: cost.seconds)

@@ -89,10 +89,10 @@ auto:
 
 bic:
   max_components: 32
-  min_frames: 10  # for each Gaussian of a pdf
+  min_frames: 20  # for each Gaussian of a pdf
   max_frames: 8000  # a pdf with more is sampled; the criterion keeps the true count
   ladder_iterations: 4  # of EM after each split
-  variance_frames: 3.0  # draws each variance towards its pdf's
+  variance_frames: 40.0  # draws each variance towards its pdf's
   power: 0.25  # --rule power
   folds: 3  # --rule cv
   iterations: 8  # of retraining

@@ -123,10 +123,10 @@ class AutoSettings:
 @dataclass(frozen=True)
 class BicSettings:
     max_components: int = _number(32, 1, 1024)
-    min_frames: int = _number(10, 1)
+    min_frames: int = _number(20, 1)
     max_frames: int = _number(8000, 100)
     ladder_iterations: int = _number(4, 1, 100)
-    variance_frames: float = _number(3.0, 0.01)
+    variance_frames: float = _number(40.0, 0.01)
     power: float = _number(0.25, 0, 1)
     folds: int = _number(3, 2, 20)
     iterations: int = _number(8, 1, 1000)

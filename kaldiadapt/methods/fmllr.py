@@ -77,7 +77,9 @@ def collect(gmm: GmmSet, tree: RegressionTree, feats: Array, gaussians: Posterio
     """Statistics of each leaf. The Gaussians of a leaf that share a frame are summed before the costly product."""
     dim, extended = gmm.dim, with_ones(feats)
     cells = tree.leaf_of_gauss[gaussians.ids] * len(feats) + gaussians.frames
-    cells, cell_of = np.unique(cells, return_inverse=True)
+    is_used = np.zeros(tree.num_leaves * len(feats), bool)
+    is_used[cells] = True
+    cells, cell_of = np.flatnonzero(is_used), (np.cumsum(is_used, dtype=np.int32) - 1)[cells]
     mixed = weighted_sums(gmm.natural, gaussians.ids, cell_of, gaussians.weights, len(cells))
     stats = empty_stats(tree.num_leaves, dim)
     stats["fmllr_count"] += np.bincount(tree.leaf_of_gauss[gaussians.ids], gaussians.weights, tree.num_leaves)

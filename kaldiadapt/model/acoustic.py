@@ -101,16 +101,16 @@ class AcousticModel:
 
         A Gaussian with less than `floor` of the best one's likelihood is left out.
         """
-        from kaldiadapt.model.kernels import split_among_gaussians
+        from kaldiadapt.model.kernels import keep_shares, score_own_gaussians
 
         pdfs = self.transitions.pdf_of_id[states.ids]
         parts, total = [], 0.0
         for start in range(0, max(len(pdfs), 1), _BLOCK_ENTRIES):
             span = slice(start, start + _BLOCK_ENTRIES)
             frames, weights = states.frames[span], states.weights[span]
-            entries, gaussians, shares, loglikes = split_among_gaussians(
-                self._natural, self.gmm.offsets, self._class_of_gauss, self._inputs(feats[frames]), pdfs[span], floor
-            )
+            inputs, offsets = self._inputs(feats[frames]), self.gmm.offsets
+            gaps, peaks = score_own_gaussians(self._natural, offsets, self._class_of_gauss, inputs, pdfs[span])
+            entries, gaussians, shares, sums = keep_shares(np.exp(gaps, out=gaps), offsets, pdfs[span], floor)
             parts.append((frames[entries], gaussians.copy(), shares * weights[entries]))
-            total += float(loglikes @ weights)
+            total += float((peaks + np.log(sums)) @ weights)
         return Posteriors(states.num_frames, *(np.concatenate(column) for column in zip(*parts, strict=True))), total

@@ -39,38 +39,47 @@ def sum_mixtures(scores: Array, rows: Array, offsets: Array, peaks: Array, sums:
 
 
 @compiled
-def split_among_gaussians(
-    natural: Array, offsets: Array, class_of_gauss: Array, inputs: Array, pdfs: Array, floor: float
-) -> tuple[Array, Array, Array, Array]:
+def score_own_gaussians(
+    natural: Array, offsets: Array, class_of_gauss: Array, inputs: Array, pdfs: Array
+) -> tuple[Array, Array]:
     """Score entry i, whose input is inputs[class, i], against the Gaussians of pdfs[i] alone.
 
-    Returns (entry, Gaussian, share) for the shares above `floor`, renormalised, and each entry's log-likelihood.
+    Returns how far each of these lies below the entry's best, entry after entry, and each entry's best score.
     """
     room = 0
     for pdf in pdfs:
         room += offsets[pdf + 1] - offsets[pdf]
-    entries, gaussians = np.empty(room, np.int32), np.empty(room, np.int32)
-    shares, loglikes = np.empty(room, np.float32), np.empty(len(pdfs), np.float64)
-    used = 0
+    gaps, peaks, start = np.empty(room, np.float32), np.empty(len(pdfs), np.float32), 0
     for entry in range(len(pdfs)):
-        first, size = offsets[pdfs[entry]], offsets[pdfs[entry] + 1] - offsets[pdfs[entry]]
-        start, peak, total, kept = used, np.float32(-1e30), 0.0, 0.0
+        first, size, peak = offsets[pdfs[entry]], offsets[pdfs[entry] + 1] - offsets[pdfs[entry]], np.float32(-1e30)
+        own = gaps[start : start + size]
         for k in range(size):
             row, values, score = natural[first + k], inputs[class_of_gauss[first + k], entry], np.float32(0)
             for d in range(len(row)):
                 score += row[d] * values[d]
-            shares[start + k] = score
+            own[k] = score
             peak = max(peak, score)
         for k in range(size):
-            gap = shares[start + k] - peak
-            if gap > -16:
-                share = np.exp(gap)
-                total += share
-                if share >= floor:
-                    entries[used], gaussians[used], shares[used] = entry, first + k, share
-                    kept += share
-                    used += 1
-        for k in range(start, used):
-            shares[k] /= kept
-        loglikes[entry] = peak + np.log(total)
-    return entries[:used], gaussians[:used], shares[:used], loglikes
+            own[k] = max(own[k] - peak, np.float32(-30))  # denormal numbers are slow
+        peaks[entry], start = peak, start + size
+    return gaps, peaks
+
+
+@compiled
+def keep_shares(likes: Array, offsets: Array, pdfs: Array, floor: float) -> tuple[Array, Array, Array, Array]:
+    """From exp(gaps): (entry, Gaussian, share) for those above `floor`, renormalised, and each entry's total."""
+    entries, gaussians = np.empty(len(likes), np.int32), np.empty(len(likes), np.int32)
+    shares, totals = np.empty(len(likes), np.float32), np.empty(len(pdfs), np.float64)
+    place = used = np.uint64(0)
+    for entry in range(len(pdfs)):
+        start, total, kept = used, np.float32(0), np.float32(0)
+        for gaussian in range(offsets[pdfs[entry]], offsets[pdfs[entry] + 1]):
+            like = likes[place]
+            # Write first and count afterwards, since this branch cannot be predicted.
+            entries[used], gaussians[used], shares[used] = entry, gaussian, like
+            total, kept = total + like, kept + like * np.float32(like >= floor)
+            place, used = place + np.uint64(1), used + np.uint64(like >= floor)
+        for index in range(start, used):
+            shares[index] /= kept
+        totals[entry] = total
+    return entries[:used], gaussians[:used], shares[:used], totals

@@ -9,7 +9,7 @@ mdl:
   leaves: 32
   forms: [unchanged, bias, diagonal, block, full]
   depth: null
-  prior_frames: 700.0
+  prior_frames: 1500.0
   penalty: 0.15
   silence_weight: 1.0
   iterations: 3
@@ -31,6 +31,7 @@ pooled:
   mllr_min_frames: 700.0
   iterations: 1
   corpus_iterations: 3
+  corpus_widening: 3.0
   block_seconds: 30.0
 hierarchy: {leaves: 16, bias_frames: 500.0, scale_frames: 700.0, mix_frames: 3000.0,
   phone_frames: 50.0, pdf_frames: 15.0, gaussian_frames: 8.0, widening: 1.0}
@@ -46,8 +47,8 @@ profile:
   level: 2
   scoring: rescoring
   keep_unadapted: true
-auto: {folds: 4, passes: 4, iterations: 2, min_gain: 0.1, transform_frames: 150.0,
-  silence_weight: 0.1}
-bic: {max_components: 32, min_frames: 10, max_frames: 8000, ladder_iterations: 4,
-  variance_frames: 3.0, power: 0.25, folds: 3, iterations: 8, realign_every: 4}
+auto: {folds: 4, passes: 4, iterations: 2, min_gain: 0.1, transform_frames: 1500.0,
+  sat_transform_frames: 150.0, silence_weight: 0.1}
+bic: {max_components: 32, min_frames: 20, max_frames: 8000, ladder_iterations: 4,
+  variance_frames: 40.0, power: 0.25, folds: 3, iterations: 8, realign_every: 4}
 output: {max_archive_megabytes: 200.0}
