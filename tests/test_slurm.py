@@ -16,9 +16,10 @@ def test_slurm_gives_the_local_result(own, tmp_path, monkeypatch, cmd):
     monkeypatch.chdir(own.root)
     monkeypatch.setenv("PATH", f"{os.environ['PATH']}:{KALDI_ROOT}/egs/wsj/s5/utils")
     (own.root / "path.sh").touch()
-    (own.root / "conf/slurm.conf").write_text("command sbatch --export=PATH\n")
+    (own.root / "conf/slurm.conf").write_text("command sbatch --export=ALL\n")
     launched = own.adapted(tmp_path / "a", method="pooled", jobs=Jobs(2, cmd))
-    shutil.rmtree(launched / "log")
+    for name in ("log", "q"):
+        shutil.rmtree(launched / name, ignore_errors=True)
     assert contents(launched) == contents(own.adapted(tmp_path / "b", method="pooled"))
 
 
