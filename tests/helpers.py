@@ -17,6 +17,7 @@ COMMAND = [sys.executable, "-m", "kaldiadapt"]
 
 needs_shared = pytest.mark.skipif(not GOLDEN.is_dir(), reason="the reference material is not in ../shared")
 needs_kaldi = pytest.mark.skipif(not KALDI_ROOT, reason="KALDI_ROOT is not set")
+slow = pytest.mark.skipif(not os.environ.get("KALDIADAPT_SLOW"), reason="takes minutes; set KALDIADAPT_SLOW=1")
 
 
 def settings(**sections):

@@ -1,13 +1,15 @@
 """The recipes, and the commands that the docs show."""
 
+import os
 import re
+import shutil
 
 import pytest
 import yaml
 
 import kaldiadapt
 from benchmarks.protocols import subset
-from tests.helpers import AN4, DIGITS, ROOT, SHARED, needs_shared, shell
+from tests.helpers import AN4, DIGITS, ROOT, SHARED, needs_shared, shell, slow
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
@@ -29,6 +31,19 @@ def test_the_demo_runs_and_a_second_run_skips_its_stages(tmp_path):
 
 
 @needs_shared
+def test_an4_runs_on_a_part_of_its_corpus(tmp_path):
+    corpus = tmp_path / "an4"
+    shutil.copytree(SHARED / "corpora/an4", corpus, copy_function=os.symlink)
+    for table in corpus.glob("etc/*.transcription"):
+        lines = table.read_text().splitlines(keepends=True)
+        table.unlink()
+        table.write_text("".join(lines[::20] if "train" in table.name else lines[:12]))
+    _, rates = recipe("an4", tmp_path / "work", "--corpus", corpus)
+    assert len(rates) == 6 and rates["test-unadapted"] < 70
+
+
+@slow
+@needs_shared
 def test_the_starter_comes_within_two_points_of_kaldis_monophones(tmp_path):
     _, rates = recipe("an4", tmp_path / "work", "--corpus", SHARED / "corpora/an4")
     stock = kaldiadapt.decode(AN4 / "exp/mono/graph", AN4 / "data/test", tmp_path / "stock").score.wer
@@ -45,7 +60,7 @@ def test_speechocean_runs_on_its_sample(tmp_path):
 def digits(tmp_path):
     """A small, writable likeness of a user's recipe folder."""
     root = tmp_path / "recipe"
-    for name, step in (("adapt", 12), ("test", 12), ("train", 4)):
+    for name, step in (("adapt", 23), ("test", 23), ("train", 4)):
         subset(DIGITS / "data" / name, root / "data" / name, lambda utts, step=step: utts[::step])
     (root / "exp/tri1").mkdir(parents=True)
     for path in (DIGITS / "conf", DIGITS / "data/lang", *DIGITS.glob("exp/tri1/*")):

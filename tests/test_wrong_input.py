@@ -123,3 +123,13 @@ def test_the_kaldi_engine_says_what_it_needs(toy, tmp_path, refused, monkeypatch
     monkeypatch.delenv("KALDI_ROOT", raising=False)
     monkeypatch.setenv("PATH", str(tmp_path))
     assert "KALDI_ROOT" in refused("decode", toy.graph, toy.test, tmp_path, "--engine", "kaldi")
+
+
+def test_a_stray_nul_is_not_taken_for_utf16(own, tmp_path, refused):
+    (own.test / "text").write_bytes(b"x-b00 bat tab\0\nx-b01 kit\n")
+    assert "text: expected text, found binary data" in refused("decode", own.graph, own.test, tmp_path / "out")
+
+
+def test_no_references_give_no_error_rate(own, tmp_path, caplog):
+    (own.test / "text").write_text("")
+    assert own.decoded(tmp_path / "out").score is None and "not scored" in caplog.text

@@ -21,7 +21,8 @@ def _encoding(data: bytes) -> str:
     if data.startswith(_MARKS_16):
         return "utf-16"
     even, odd = data[0:4000:2].count(0), data[1:4000:2].count(0)
-    if max(even, odd) > 4 * min(even, odd):
+    # In UTF-16 every space and newline has a zero beside it. A stray NUL in UTF-8 is far rarer.
+    if max(even, odd) > max(4 * min(even, odd), (data.count(b" ", 0, 4000) + data.count(b"\n", 0, 4000)) / 2):
         return "utf-16-be" if even > odd else "utf-16-le"
     return "utf-8"
 

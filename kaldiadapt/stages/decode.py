@@ -54,6 +54,8 @@ def _write_hypotheses(context: Context, folder: Path, hyps: dict[str, list[int]]
     references = {utt: line for utt, line in data.text.items() if utt in data.speaker_of}
     if len(references) < len(data.speaker_of):
         log.warning("%d utterances have no entry in text, and are not scored", len(data.speaker_of) - len(references))
+    if not references:
+        return None
     result = count_errors(references, words)
     write_text(folder / "wer", str(result))
     return result
