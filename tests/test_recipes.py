@@ -39,7 +39,7 @@ def test_an4_runs_on_a_part_of_its_corpus(tmp_path):
         table.unlink()
         table.write_text("".join(lines[::20] if "train" in table.name else lines[:12]))
     _, rates = recipe("an4", tmp_path / "work", "--corpus", corpus)
-    assert len(rates) == 6 and rates["test-unadapted"] < 70
+    assert len(rates) == 6 and rates["test-auto"] < rates["test-unadapted"]
 
 
 @slow
@@ -60,7 +60,7 @@ def test_speechocean_runs_on_its_sample(tmp_path):
 def digits(tmp_path):
     """A small, writable likeness of a user's recipe folder."""
     root = tmp_path / "recipe"
-    for name, step in (("adapt", 23), ("test", 23), ("train", 4)):
+    for name, step in (("adapt", 23), ("test", 23), ("train", 3)):
         subset(DIGITS / "data" / name, root / "data" / name, lambda utts, step=step: utts[::step])
     (root / "exp/tri1").mkdir(parents=True)
     for path in (DIGITS / "conf", DIGITS / "data/lang", *DIGITS.glob("exp/tri1/*")):
