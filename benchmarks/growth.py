@@ -20,7 +20,7 @@ from kaldiadapt.settings import PROFILE_DIMENSIONS
 from kaldiadapt.stages.context import Context, Request
 
 TRAIN, LANG, TRI1 = KIDS / "data/train", KIDS / "data/lang", KIDS / "exp/tri1"
-SOURCE = Context(Request({"data": TRAIN, "exp": TRI1}))
+SOURCE = Context(Request({"data": TRAIN, "exp": TRI1, "lang": LANG}))
 
 
 def _repeated(times: int) -> Path:

@@ -51,6 +51,14 @@ def test_auto_helps_and_its_folder_reproduces_its_hypotheses(toy, unadapted, tmp
     )
 
 
+def test_one_long_recording_earns_a_transform(toy, tmp_path):
+    _, words, feats = zip(*(one for one in new_speakers("b", 20).values() if one[0] == "x"), strict=True)
+    data = write_data(tmp_path / "data", {"x-all": ("x", [w for line in words for w in line], np.concatenate(feats))})
+    before, after = toy.decoded(tmp_path / "a", data), toy.decoded(tmp_path / "b", data, adapt="auto")
+    assert Adaptation(after.folder).reports["x"]["choice"].startswith("transform")
+    assert after.score.errors < before.score.errors
+
+
 def test_independent_speakers_do_not_hear_each_other(toy, tmp_path):
     alone = write_data(tmp_path / "y", {utt: one for utt, one in new_speakers("b").items() if one[0] == "y"})
 

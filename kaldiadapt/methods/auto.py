@@ -6,6 +6,7 @@ as adapted to the other speakers) and may be refined by the speaker's own statis
 
 import functools
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -23,6 +24,7 @@ from kaldiadapt.model.transforms import squared_up
 from kaldiadapt.settings import Settings
 
 TRANSFORMED = ("transform", "cohort", "profile+cohort")  # the bases that lie behind a transform
+_LONG_UTTERANCE, _STRETCHES = 1000, 4  # frames, and the parts that it is cut into
 _EMPTY = 1e-3  # a count below this is what rounding left of a subtraction
 
 
@@ -31,6 +33,13 @@ class Fold:
     feats: Array
     states: Posteriors
     gaussians: Posteriors
+
+    def cut(self, count: int) -> list["Fold"]:
+        bounds = np.arange(count + 1) * len(self.feats) // count
+        return [
+            Fold(self.feats[start:end], self.states.between(start, end), self.gaussians.between(start, end))
+            for start, end in pairwise(bounds.tolist())
+        ]
 
 
 def fold_sums(system: System, folds: list[Fold]) -> Stats:
@@ -129,16 +138,20 @@ class Selection:
 
 
 def select(speaker: SpeakerModels, folds: list[Fold], has_transcripts: bool) -> Selection:
-    held_out: list[int | None] = [*range(len(folds)), None]
     frames = sum(len(fold.feats) for fold in folds)
-    transforms = {basis: speaker.transforms(basis, folds, held_out) for bases in speaker.families for basis in bases}
+    # A lone recording can still earn a transform, on stretches of itself.
+    parts = folds[0].cut(_STRETCHES) if len(folds) == 1 and frames >= _LONG_UTTERANCE else folds
+    held_out: list[int | None] = [*range(len(parts)), None]
+    transforms = {basis: speaker.transforms(basis, parts, held_out) for bases in speaker.families for basis in bases}
 
-    def tried(basis: str, is_refined: bool, by_fold: list[Array | None]) -> tuple[float, list[AcousticModel]]:
-        models = [speaker.model(basis, is_refined, by_fold[i], i) for i in range(len(folds))]
-        pairs = zip(models, folds, strict=True)
+    def tried(
+        basis: str, is_refined: bool, by_fold: list[Array | None], judges: list[Fold] = folds
+    ) -> tuple[float, list[AcousticModel]]:
+        models = [speaker.model(basis, is_refined, by_fold[i], i) for i in range(len(judges))]
+        pairs = zip(models, judges, strict=True)
         return sum(model.gaussian_posteriors(fold.feats, fold.states, 1.0)[1] for model, fold in pairs) / frames, models
 
-    scores = {basis: tried(basis, False, by_fold)[0] for basis, by_fold in transforms.items()}
+    scores = {basis: tried(basis, False, by_fold, parts)[0] for basis, by_fold in transforms.items()}
 
     def finished(basis: str) -> tuple[float, Selection]:
         # A transform is shared by all sounds, so it cannot learn single errors back: it may come from every fold.

@@ -37,6 +37,10 @@ class Posteriors:
         agrees = pdf_of_id[self.ids] == pdf_of_id[alignment[self.frames]]
         return self.from_alignment(alignment).scaled(np.bincount(self.frames, self.weights * agrees, len(alignment)))
 
+    def between(self, start: int, end: int) -> "Posteriors":
+        kept = (self.frames >= start) & (self.frames < end)
+        return Posteriors(end - start, self.frames[kept] - start, self.ids[kept], self.weights[kept])
+
     def scaled(self, factors: Array) -> "Posteriors":
         """Each entry's weight times its factor."""
         return replace(self, weights=(self.weights * factors).astype(np.float32))
