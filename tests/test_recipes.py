@@ -74,6 +74,11 @@ def test_the_lines_for_an_existing_recipe(digits, tmp_path):
     assert len(rates) == 6 and rates["pooled"] < rates["unadapted"]
 
 
+def test_plain_sh_can_source_a_recipes_path():
+    script = "unset KALDIADAPT_ROOT; sh -c '. ./path.sh; echo $KALDIADAPT_ROOT'"
+    assert shell(script, cwd=ROOT / "egs/an4/s5") == f"{ROOT}\n"
+
+
 def blocks(language):
     """Blocks marked `sh` set things up or need other input, and are not run here."""
     return [block for page in PAGES for block in re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)]

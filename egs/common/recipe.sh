@@ -27,7 +27,7 @@ common=$KALDIADAPT_ROOT/egs/common
 mkdir -p "$work/exp/.done" && cd "$work"
 if [ ! . -ef "$recipe" ]; then
   for folder in conf local; do [ -e $folder ] || ln -s "$recipe/$folder" .; done
-  [ -e path.sh ] || printf '. %q\n' "$recipe/path.sh" > path.sh
+  [ -e path.sh ] || printf 'KALDIADAPT_ROOT=%q\n. "$KALDIADAPT_ROOT/path.sh"\n' "$KALDIADAPT_ROOT" > path.sh
 fi
 jobs=(--nj "$nj") && [ -z "$cmd" ] || jobs+=(--cmd "$cmd")
 signature="kaldi=${KALDI_ROOT:-}" && for name in $options; do signature+=" $name=${!name}"; done

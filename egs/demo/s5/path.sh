@@ -1,1 +1,3 @@
-. "$(dirname "${BASH_SOURCE[0]}")/../../../path.sh"
+# Kaldi's scripts also source this with plain sh, from this folder.
+KALDIADAPT_ROOT=$(cd "$(dirname "${BASH_SOURCE:-.}")/../../.." && pwd -P)
+. "$KALDIADAPT_ROOT/path.sh"
