@@ -20,7 +20,7 @@ train_with_kaldi() {
   echo SIL > $dict/optional_silence.txt
   cut -d' ' -f2- data/local/lexicon.txt | tr ' ' '\n' | sort -u > $dict/nonsilence_phones.txt
   utils/prepare_lang.sh $dict "<UNK>" data/local/lang data/lang
-  arpa2fst --disambig-symbol=#0 --read-symbol-table=data/lang/words.txt data/local/lm.arpa data/lang/G.fst
+  python -m kaldilm --disambig-symbol=#0 --read-symbol-table=data/lang/words.txt data/local/lm.arpa data/lang/G.fst > /dev/null
   stock_jobs data/train
   steps/train_mono.sh "${stock[@]}" data/train data/lang exp/mono
   steps/align_si.sh "${stock[@]}" data/train data/lang exp/mono exp/mono_ali
