@@ -90,3 +90,15 @@ def test_the_solver_finds_a_stationary_point_of_its_form(toy, block):
     gradient = stats.k - np.einsum("dij,dj->di", stats.g, transform)
     gradient[:, :-1] += stats.count * np.linalg.inv(transform[:, :-1]).T
     assert np.abs(np.take_along_axis(gradient, fmllr.free_columns(12, block), axis=1)).max() < 1e-3 * stats.count
+
+
+def test_the_solver_gives_the_same_bytes_wherever_its_arrays_lie(toy):
+    system, random = read_system(toy.exp), np.random.default_rng(0)
+    truth = np.repeat(planted("full", 12, random)[None], system.gmm.num_gauss, axis=0)
+    whole = RegressionTree.single(system.gmm.num_gauss)
+    stats = fmllr.FmllrStats.at(fmllr.collect(system.gmm, whole, *drawn(system, truth, 3000, random)), 0)
+    clutter, results = {}, set()
+    for _ in range(2000):
+        clutter[random.integers(50)] = fmllr.packed_outer(np.ones((random.integers(1, 20), 2), np.float32))
+        results.add(fmllr.solve(stats, 12, iterations=3)[0].tobytes())
+    assert len(results) == 1

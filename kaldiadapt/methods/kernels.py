@@ -1,4 +1,8 @@
-"""Compiled inner loops of the estimators: scattered sums, and many small dense systems."""
+"""Compiled inner loops of the estimators: scattered sums, and many small dense systems.
+
+No loop both sums and stores. The compiler would pick its vector or scalar form by the distance between the arrays,
+and the rounding would change from run to run.
+"""
 
 import numpy as np
 
@@ -113,7 +117,7 @@ def update_rows(count: float, k: Array, g_inverse: Array, blocks: Array, iterati
     than `tolerance`. Its inverse follows each new row by a rank-one update, where Kaldi inverts afresh.
     """
     size = blocks.shape[1]
-    pulls, direction, step, cofactor = np.empty(k.shape[1:]), np.empty(size + 1), np.empty(size), np.empty(size)
+    pulls, direction, step, cofactor = np.empty(k.shape[1:]), np.empty(size + 1), np.empty(size + 1), np.empty(size)
     for index in range(len(blocks)):
         block, cofactors = blocks[index], np.empty((size, size))
         for d in range(size):
@@ -136,17 +140,19 @@ def update_rows(count: float, k: Array, g_inverse: Array, blocks: Array, iterati
                     direction[i] = total
                 for i in range(size):
                     cofactor[i] = cofactors[d, i]
+                for i in range(size):
                     curvature += cofactor[i] * direction[i]
                     slope += cofactor[i] * pulls[d, i]
                 # Of the two stationary points, the better lies on the side of the slope.
                 root = np.sqrt(slope * slope + 4 * curvature * count)
                 alpha = 2 * count / (slope + (root if slope >= 0 else -root))
                 for i in range(size + 1):
-                    value = alpha * direction[i] + pulls[d, i]
-                    if i < size:
-                        step[i] = value - block[d, i]
-                    gain += (value - block[d, i]) ** 2 / (2 * inverse[i, i])
-                    block[d, i] = value
+                    direction[i] = alpha * direction[i] + pulls[d, i]
+                for i in range(size + 1):
+                    step[i] = direction[i] - block[d, i]
+                    block[d, i] = direction[i]
+                for i in range(size + 1):
+                    gain += step[i] ** 2 / (2 * inverse[i, i])
                 ratio = count / alpha  # of the new determinant to the old
                 for i in range(size):
                     total = 0.0
