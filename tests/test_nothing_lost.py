@@ -40,6 +40,7 @@ def in_child(work):
 
 def stop_at_rename(number, how):
     """Every change that a reader could see is a rename."""
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background job starts with it ignored
     calls = itertools.count(1)
     for name, method in (("rename", Path.rename), ("replace", Path.replace)):
 

@@ -30,6 +30,7 @@ def test_the_demo_runs_and_a_second_run_skips_its_stages(tmp_path):
     assert recipe("demo", tmp_path, "--utterances", "9")[0].count("is done") == 5
 
 
+@slow
 @needs_shared
 def test_an4_runs_on_a_part_of_its_corpus(tmp_path):
     corpus = tmp_path / "an4"
