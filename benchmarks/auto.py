@@ -28,7 +28,7 @@ def _stock(name: str) -> Run:
 
 def speakers() -> None:
     print_head("Against steps/decode_fmllr.sh", ["", "stock", "auto less stock", "worse with stock", "worse with auto"])
-    for name, place in list(TESTS.items())[: 3 * stock.is_present()]:
+    for name, place in list(TESTS.items())[:3] if stock.is_present() else []:
         before, theirs, ours = decoded(*place), _stock(name), decoded(*place, adapt="auto")
         print_row(name, theirs.wer, change(theirs, ours), worse(before, theirs), worse(before, ours))
 

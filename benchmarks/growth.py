@@ -14,13 +14,14 @@ from kaldiadapt.io.matrices import encode_matrix
 from kaldiadapt.io.models import read_model, write_model
 from kaldiadapt.io.tables import write_archive
 from kaldiadapt.io.text import write_rows
-from kaldiadapt.methods.training import mixed_up
+from kaldiadapt.methods.reestimation import mixed_up
 from kaldiadapt.model.acoustic import AcousticModel
+from kaldiadapt.runtime.request import Paths, Request
+from kaldiadapt.runtime.speech import Transcribed
 from kaldiadapt.settings import PROFILE_DIMENSIONS
-from kaldiadapt.stages.context import Context, Request
 
 TRAIN, LANG, TRI1 = KIDS / "data/train", KIDS / "data/lang", KIDS / "exp/tri1"
-SOURCE = Context(Request({"data": TRAIN, "exp": TRI1, "lang": LANG}))
+SOURCE = Transcribed(Request(Paths(data=TRAIN, exp=TRI1, lang=LANG)))
 
 
 def _repeated(times: int) -> Path:
@@ -88,7 +89,7 @@ def utterance() -> None:
         source.stored(utt) - np.divide(*np.split(source.cmvn(source.speaker_of[utt], 13)[0], [13])) for utt in utts
     ]
     count = int(np.searchsorted(np.cumsum([len(part) for part in parts]), 180_000)) + 1
-    words = [word for utt in utts[:count] for word in source.text[utt]]
+    words = [word for utt in utts[:count] for word in SOURCE.text[utt]]
     data = _write_data(WORK / "long", {"long": (words, np.concatenate(parts[:count]))})
     _each_command("One utterance of 30 minutes", data, LANG, TRI1)
 
@@ -97,7 +98,7 @@ def methods() -> None:
     print_head("kids/tri1, one core", ["work", "cost"])
     command = ours("bic", TRAIN, LANG, TRI1, OUT, "--set", "bic.iterations=1")
     print_row("bic on kids/train: the ladder and one round of training", measured(command))
-    data = subset(KIDS / "data/child_dev", WORK / "one", lambda utts: utts[:1] * ("0001-" in utts[0]))
+    data = subset(KIDS / "data/child_dev", WORK / "one", lambda utts: utts[:1] if "0001-" in utts[0] else [])
     flags = "--set", f"profile.dimensions=[{','.join(PROFILE_DIMENSIONS)}]", "--set", "profile.stop=leaf"
     command = ours("decode", TRI1 / "graph", data, OUT, "--adapt", "profile", *flags)
     print_row("one utterance, down to a leaf of the 12,561-node tree", measured(command))

@@ -38,6 +38,7 @@ def _after_a_change(forgetting: float) -> list[float]:
         kaldiadapt.load_settings(overrides={"pooled.forgetting": forgetting}),
         list(adapt.utterances_of),
     )
+    text = read_transcripts(adapt.folder / "text")
     hypotheses: dict[int, dict[str, list[str]]] = {count: {} for count in AFTER_THE_CHANGE}
     for old, new in pairwise([*speakers, speakers[0]]):
         adapter = kaldiadapt.OnlineAdapter(exp, lang=DIGITS / "data/lang", graph=exp / "graph", settings=settings)
@@ -46,7 +47,7 @@ def _after_a_change(forgetting: float) -> list[float]:
             for utt in stream[done : (done := len(adapt.utterances_of[old]) + count)]:
                 try:
                     cmvn = adapt.cmvn(adapt.speaker_of[utt], 13)
-                    adapter.update(adapt.stored(utt), transcript=adapt.text[utt], cmvn=cmvn)
+                    adapter.update(adapt.stored(utt), transcript=text[utt], cmvn=cmvn)
                 except kaldiadapt.KaldiAdaptError as reason:
                     print(f"Left out {utt}: {reason}")
             found |= {utt: adapter.decode(test.stored(utt), cmvn=test.cmvn(new, 13)) for utt in test.utterances_of[new]}

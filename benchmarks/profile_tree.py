@@ -6,8 +6,8 @@ import numpy as np
 
 import kaldiadapt
 from benchmarks.protocols import KIDS, Overrides, Run, decoded, once, print_head, print_row, run_parts
+from kaldiadapt.adapted_dir.reader import Adaptation
 from kaldiadapt.settings import PROFILE_DIMENSIONS
-from kaldiadapt.stages.adaptation import Adaptation
 
 MEN, CHILDREN = KIDS / "exp/tri1_men", KIDS / "data/child_dev"
 RULES: dict[str, Overrides] = {

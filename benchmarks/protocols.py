@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import kaldiadapt
-from kaldiadapt.io.datadir import DataDir
+from kaldiadapt.io.datadir import DataDir, read_data_text
 from kaldiadapt.io.matrices import MatrixTable
 from kaldiadapt.io.sources import Location
 from kaldiadapt.io.text import read_transcripts, write_rows
@@ -33,7 +33,7 @@ def scp_value(location: Location) -> str:
 
 def subset(source: Path, target: Path, choose: Callable[[list[str]], list[str]]) -> Path:
     """Some of each speaker's utterances. CMVN stays that of all of them, as in the stock baselines."""
-    data = DataDir(source)
+    data, text = DataDir(source), read_data_text(source)
     kept = {speaker: chosen for speaker, utts in data.utterances_of.items() if (chosen := choose(utts))}
     utts = sorted(utt for chosen in kept.values() for utt in chosen)
     cmvn = MatrixTable(source / "cmvn.scp").locations
@@ -41,7 +41,7 @@ def subset(source: Path, target: Path, choose: Callable[[list[str]], list[str]])
     write_rows(target / "cmvn.scp", ((speaker, scp_value(cmvn[speaker])) for speaker in kept))
     write_rows(target / "utt2spk", ((utt, data.speaker_of[utt]) for utt in utts))
     write_rows(target / "spk2utt", ((speaker, *chosen) for speaker, chosen in kept.items()))
-    write_rows(target / "text", ((utt, *data.text[utt]) for utt in utts))
+    write_rows(target / "text", ((utt, *text[utt]) for utt in utts))
     return target
 
 
@@ -98,7 +98,9 @@ def supervised(task: str, count: int, method: str, overrides: Overrides | None =
 
 def _compared(before: Run, after: Run) -> list[str]:
     data = DataDir(before.data)
-    return Comparison(data.text, data.speaker_of, [Entry("", run.hypotheses) for run in (before, after)]).row(1)
+    return Comparison(
+        read_data_text(data.folder), data.speaker_of, [Entry("", run.hypotheses) for run in (before, after)]
+    ).row(1)
 
 
 def change(before: Run, after: Run) -> str:

@@ -16,7 +16,8 @@ import kaldiadapt
 from benchmarks import stock
 from benchmarks.protocols import AN4, JOBS, KIDS, WORK, print_head, print_row, run_parts, supervised_test_set
 from benchmarks.timing import OUT, best_measured, measured, ours
-from kaldiadapt.stages.context import Context, Request
+from kaldiadapt.runtime.inputs import Inputs
+from kaldiadapt.runtime.request import Paths, Request
 
 TRAIN, LANG, TRI1 = KIDS / "data/train", KIDS / "data/lang", KIDS / "exp/tri1"
 HEAD = ["work", "stock", "ours", "times faster"]
@@ -85,7 +86,7 @@ def scoring() -> None:
             _stock('gmm-compute-likes $model "$feats" ark:$out/likes', *place),
             system,
         )
-    model = Context(Request({"exp": TRI1, "lang": LANG})).system.unadapted
+    model = Inputs(Request(Paths(exp=TRI1, lang=LANG))).system.unadapted
     square = np.random.default_rng(0).standard_normal((2048, 2048), np.float32)
     with threadpool_limits(1):
         peak = 2 * 2048**3 / min(timeit.repeat(lambda: square @ square, number=1))
@@ -110,14 +111,15 @@ def auto() -> None:
 
 def latency() -> None:
     context, adapter = (
-        Context(Request({"data": TRAIN, "exp": TRI1, "lang": LANG})),
+        Inputs(Request(Paths(data=TRAIN, exp=TRI1, lang=LANG))),
         kaldiadapt.OnlineAdapter(TRI1, lang=LANG),
     )
     times = []
     for utt in [utt for utt in context.data.speaker_of if utt in context.training_labels][:300]:
         feats, alignment, start = context.data.stored(utt), context.training_labels.alignment(utt), time.perf_counter()
         adapter.update(feats[:300], alignment=alignment[:300])
-        times += [1000 * (time.perf_counter() - start)] * (len(feats) >= 300)
+        if len(feats) >= 300:
+            times.append(1000 * (time.perf_counter() - start))
     print(f"\nOnline update of 3 s: median {np.median(times):.1f} ms, mean {np.mean(times[1:]):.1f} ms", end=", ")
     print(f"99th percentile {np.percentile(times[1:], 99):.0f} ms")
     print(f"kaldiadapt --help: {measured(ours('--help'))}")

@@ -29,43 +29,47 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
+    from kaldiadapt.commands.adapt import adapt
+    from kaldiadapt.commands.align import align
+    from kaldiadapt.commands.bic import bic
+    from kaldiadapt.commands.compare import compare
+    from kaldiadapt.commands.decode import decode
+    from kaldiadapt.commands.export import export
+    from kaldiadapt.commands.info import info
+    from kaldiadapt.commands.online import OnlineAdapter
+    from kaldiadapt.commands.prepare.data import make_data
+    from kaldiadapt.commands.prepare.graph import make_graph
+    from kaldiadapt.commands.prepare.lang import prepare_lang
+    from kaldiadapt.commands.prepare.mono import train_mono
+    from kaldiadapt.commands.prepare.supervisions import write_supervisions
+    from kaldiadapt.commands.profile_tree import build_profile_tree
+    from kaldiadapt.commands.score import score
     from kaldiadapt.errors import KaldiAdaptError
     from kaldiadapt.io.config import load_settings
+    from kaldiadapt.runtime.jobs import Jobs
+    from kaldiadapt.runtime.notes import Result
     from kaldiadapt.search.wer import Score
     from kaldiadapt.settings import Settings
-    from kaldiadapt.stages.adapt import adapt
-    from kaldiadapt.stages.align import align
-    from kaldiadapt.stages.bic import bic
-    from kaldiadapt.stages.compare import compare
-    from kaldiadapt.stages.decode import decode, score
-    from kaldiadapt.stages.export import export
-    from kaldiadapt.stages.info import info
-    from kaldiadapt.stages.jobs import Jobs
-    from kaldiadapt.stages.make_data import make_data
-    from kaldiadapt.stages.make_graph import make_graph
-    from kaldiadapt.stages.notes import Result
-    from kaldiadapt.stages.online import OnlineAdapter
-    from kaldiadapt.stages.prepare_lang import prepare_lang
-    from kaldiadapt.stages.profile import build_profile_tree
-    from kaldiadapt.stages.supervisions import write_supervisions
-    from kaldiadapt.stages.train_mono import train_mono
 
-# Imports wait until a name is used, so that --help starts at once. A name not listed has a stage of its own.
+# Imports wait until a name is used, so that --help starts at once. A name not listed has a command file of its own.
 _HOMES = {
-    "Jobs": "stages.jobs",
+    "Jobs": "runtime.jobs",
     "KaldiAdaptError": "errors",
-    "OnlineAdapter": "stages.online",
-    "Result": "stages.notes",
+    "OnlineAdapter": "commands.online",
+    "Result": "runtime.notes",
     "Score": "search.wer",
     "Settings": "settings",
-    "build_profile_tree": "stages.profile",
+    "build_profile_tree": "commands.profile_tree",
     "load_settings": "io.config",
-    "score": "stages.decode",
-    "write_supervisions": "stages.supervisions",
+    "make_data": "commands.prepare.data",
+    "make_graph": "commands.prepare.graph",
+    "prepare_lang": "commands.prepare.lang",
+    "train_mono": "commands.prepare.mono",
+    "write_supervisions": "commands.prepare.supervisions",
 }
 
 
 def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module 'kaldiadapt' has no attribute '{name}'")
-    return getattr(importlib.import_module(f"kaldiadapt.{_HOMES.get(name, f'stages.{name}')}"), name)
+    return getattr(importlib.import_module(f"kaldiadapt.{_HOMES.get(name, f'commands.{name}')}"), name)

@@ -22,3 +22,10 @@ def concatenated_ranges(starts: Array, sizes: Array) -> Array:
 def with_ones(rows: Array) -> Array:
     """Append a column of ones, so that an affine map is one product."""
     return np.concatenate([rows, np.ones((len(rows), 1), rows.dtype)], axis=1)
+
+
+def with_zero_rows(rows: Array, is_used: Array) -> Array:
+    """The array that holds `rows` where `is_used` is true, and zeros elsewhere."""
+    whole = np.zeros((len(is_used), *rows.shape[1:]), rows.dtype)
+    whole[is_used] = rows
+    return whole

@@ -3,7 +3,6 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-METHODS = ("auto", "mdl", "pooled", "profile", "fmllr")
 RULES = ("bic", "power", "uniform", "cv")
 FORMS = ("unchanged", "bias", "diagonal", "block", "full")
 PROFILE_DIMENSIONS = ("warp", "train_pole", "test_pole", "variance_scale")

@@ -1,1 +1,1 @@
-"""Command-line arguments to a stage call."""
+"""Command-line arguments to a command call."""

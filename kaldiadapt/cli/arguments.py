@@ -4,7 +4,8 @@ import argparse
 from typing import Any
 
 from kaldiadapt import __version__
-from kaldiadapt.settings import FORMS, METHODS, RULES
+from kaldiadapt.methods.table import METHODS
+from kaldiadapt.settings import FORMS, RULES
 
 _DATA = "a Kaldi data dir (with features, or only wav.scp) or a lhotse cuts manifest"
 _POSITIONALS = {

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import kaldiadapt
-from kaldiadapt.cli.main import guarded
+from kaldiadapt.cli.guard import guarded
 from kaldiadapt.errors import bad_input
 
 _SEARCH = {"acwt": 0.083333, "beam": 13.0, "max_active": 7000, "lattice_beam": 6.0}  # the stock script's defaults
@@ -68,8 +68,8 @@ def _run(argv: list[str]) -> int:
     arguments = _parser().parse_args(joined)
     if arguments.config:
         arguments = _parser().parse_args([*_config_flags(arguments.config), *joined])
-    from kaldiadapt.stages.kaldi_engine import find_program
-    from kaldiadapt.stages.output import log
+    from kaldiadapt.drivers.kaldi_engine import find_program
+    from kaldiadapt.runtime.output import log
 
     if needless := [name for name in _NEEDLESS if getattr(arguments, name) is not None]:
         log.info("These options have no effect here: %s", ", ".join(needless))

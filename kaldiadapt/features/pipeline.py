@@ -6,7 +6,6 @@ from functools import cached_property
 import numpy as np
 
 from kaldiadapt.arrays import Array
-from kaldiadapt.model.transforms import apply_transform
 
 _VARIANCE_FLOOR = 1e-10
 
@@ -77,4 +76,4 @@ class Pipeline:
             return stacked
         if self.matrix.shape[1] == stacked.shape[1]:
             return stacked @ self.matrix.T
-        return apply_transform(self.matrix, stacked)
+        return stacked @ self.matrix[:, :-1].T + self.matrix[:, -1]

@@ -7,8 +7,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from kaldiadapt.errors import bad_input
-from kaldiadapt.io.options import suggestion
+from kaldiadapt.errors import bad_input, suggestion
 from kaldiadapt.io.text import read_text
 from kaldiadapt.settings import Grid, Settings
 
@@ -47,7 +46,7 @@ def _checked_number(value: Any, is_whole: bool, low: float, high: float) -> floa
         with contextlib.suppress(ValueError):
             value = float(value)
     if type(value) not in (int, float) or not low <= value <= high or (is_whole and value != int(value)):
-        raise ValueError(f"a {'whole ' * is_whole}number from {low:g} to {high:g}")
+        raise ValueError(f"a {'whole number' if is_whole else 'number'} from {low:g} to {high:g}")
     return int(value) if is_whole else float(value)
 
 

@@ -1,6 +1,5 @@
 """Kaldi data dirs."""
 
-from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -34,7 +33,10 @@ def group_by_value(table: dict[str, str]) -> dict[str, list[str]]:
 
 
 class DataDir:
-    """Utterances are those of utt2spk, in sorted order. spk2utt and cmvn.scp are derived where missing."""
+    """Utterances are those of utt2spk, in sorted order. spk2utt and cmvn.scp are derived where missing.
+
+    It knows nothing of transcripts, so that unsupervised work cannot reach them.
+    """
 
     def __init__(self, folder: Path, allow_pipes: bool = True) -> None:
         if not (folder / "feats.scp").is_file():
@@ -56,17 +58,6 @@ class DataDir:
     def locations(self) -> list[Location]:
         tables = [self.feats] if self._stored_cmvn is None else [self.feats, self._stored_cmvn]
         return [location for table in tables for location in table.locations.values()]
-
-    @property
-    def has_text(self) -> bool:
-        return (self.folder / "text").exists()
-
-    @cached_property
-    def text(self) -> dict[str, list[str]]:
-        if not self.has_text:
-            fault = "is missing, and this command needs transcripts"
-            raise bad_input(self.folder / "text", fault, "Add it, or adapt without any by `decode --adapt auto`")
-        return read_transcripts(self.folder / "text")
 
     def stored(self, utt: str, dim: int | None = None) -> Array:
         """The features as they lie in the archive."""
@@ -108,3 +99,10 @@ class DataDir:
         feats = self.stored(utt, dim)
         stats = self.cmvn(self.speaker_of[utt], dim) if system.pipeline.norm_means else np.zeros(0)
         return system.pipeline(feats, stats)
+
+
+def read_data_text(folder: Path) -> dict[str, list[str]]:
+    if not (folder / "text").exists():
+        fault = "is missing, and this command needs transcripts"
+        raise bad_input(folder / "text", fault, "Add it, or adapt without any by `decode --adapt auto`")
+    return read_transcripts(folder / "text")

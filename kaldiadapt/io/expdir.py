@@ -38,7 +38,8 @@ def read_pipeline(folder: Path, model_dim: int) -> Pipeline:
         if (folder / name).exists():
             given = read_options(folder / name, defaults)
             for key, value in given.items():
-                if type(value) is int and not (key == "delta_window") <= value <= _MAX_CONTEXT:
+                lowest = 1 if key == "delta_window" else 0
+                if type(value) is int and not lowest <= value <= _MAX_CONTEXT:
                     raise bad_input(folder / name, f"{value} is out of range for {key}", "Correct the value")
             options |= given
     skip_dims = [dim for dim in options.pop("skip_dims", "").split(":") if dim]
@@ -126,3 +127,25 @@ def write_system(target: Path, system: System) -> None:
         write_model(target / "final.alimdl", system.unadapted)
     if system.occupancies is not None:
         (target / "final.occs").write_bytes(encode_matrix(system.occupancies))
+
+
+def write_speaker_system(folder: Path, source: Path, system: System, model: AcousticModel) -> None:
+    """An exp dir that needs no speaker transform, since any that the model has goes into final.mat."""
+    if model.class_transforms is not None:
+        fault = "was adapted by regression-tree transforms, which cannot become one final.mdl"
+        raise bad_input(system.name, fault, "Decode with the transforms, or adapt with the pooled method")
+    copy_structure(source, folder)
+    write_system(folder, replace(system, transitions=model.transitions, gmm=model.gmm, unadapted_gmm=None))
+    if model.transform is None:
+        return
+    pipeline, dim = system.pipeline, system.gmm.dim
+    stored_dim, matrix = pipeline.stored_dim(dim), pipeline.matrix
+    if matrix is None:  # deltas are a linear map of spliced frames
+        matrix, reach = np.kron(pipeline.filters, np.eye(stored_dim)), pipeline.filters.shape[1] // 2
+        (folder / "splice_opts").write_text(f"--left-context={reach} --right-context={reach}\n")
+        (folder / "delta_opts").unlink(missing_ok=True)
+    if pipeline.matrix is None or matrix.shape[1] == pipeline.num_blocks * stored_dim:
+        matrix = np.pad(matrix, ((0, 0), (0, 1)))
+    last_row = np.eye(matrix.shape[1])[-1:]
+    (folder / "final.mat").write_bytes(encode_matrix(model.transform @ np.vstack([matrix, last_row])))
+    (folder / "full.mat").unlink(missing_ok=True)

@@ -1,12 +1,15 @@
 """The alignments or lattices that a Kaldi folder already holds, checked against the model."""
 
+from collections.abc import Iterable
 from pathlib import Path
 
 from kaldiadapt.arrays import Array
 from kaldiadapt.errors import bad_input
-from kaldiadapt.io.alignments import parse_alignment, skip_alignment
+from kaldiadapt.io.alignments import encode_alignment, parse_alignment, skip_alignment
+from kaldiadapt.io.datadir import DataDir
 from kaldiadapt.io.lattices import parse_lattice
-from kaldiadapt.io.tables import Archives, numbered_files
+from kaldiadapt.io.tables import Archives, numbered_files, write_archive
+from kaldiadapt.io.text import write_text
 from kaldiadapt.model.posteriors import Posteriors
 from kaldiadapt.model.transitions import TransitionModel
 
@@ -23,7 +26,7 @@ class StoredLabels:
         files = label_files(folder)
         if not files:
             raise bad_input(folder, "expected ali.N.gz or lat.N.gz, found neither", "Name an alignment or decode dir")
-        self._transitions, self._acwt = transitions, acwt
+        self._folder, self._transitions, self._acwt = folder, transitions, acwt
         self._has_lattices = files[0].name.startswith("lat")
         self._table: Archives = (
             Archives(files, parse_lattice) if self._has_lattices else Archives(files, parse_alignment, skip_alignment)
@@ -31,6 +34,12 @@ class StoredLabels:
 
     def __contains__(self, utt: str) -> bool:
         return utt in self._table
+
+    def require_some_of(self, data: DataDir) -> None:
+        """Alignments that cover none of the data belong to other data."""
+        if not any(utt in self for utt in data.speaker_of):
+            fault = f"expected alignments of {data.folder}, found none, not even for '{next(iter(data.speaker_of))}'"
+            raise bad_input(self._folder, fault, "Name the data dir that was aligned, or align this one first")
 
     def posteriors(self, utt: str, num_frames: int | None = None) -> Posteriors:
         """One entry a frame: a lattice gives its best path, weighted by confidence. No frames if the entry is empty."""
@@ -53,3 +62,8 @@ class StoredLabels:
 
     def alignment(self, utt: str, num_frames: int | None = None) -> Array:
         return self.posteriors(utt, num_frames).ids
+
+
+def write_alignments(folder: Path, alignments: Iterable[tuple[str, Array]]) -> None:
+    write_archive(folder / "ali.1.gz", ((utt, encode_alignment(alignment)) for utt, alignment in alignments))
+    write_text(folder / "num_jobs", "1\n")

@@ -60,7 +60,7 @@ def _cut(matrix: Array, ranges: str, where: str) -> Array:
             axis < 2
             and first.isdigit()
             and last.isdigit()
-            and int(first) <= int(last) < matrix.shape[axis] + _ROW_SLACK * (axis == 0)
+            and int(first) <= int(last) < matrix.shape[axis] + (_ROW_SLACK if axis == 0 else 0)
         ):
             spans.append(slice(int(first), int(last) + 1))
         else:

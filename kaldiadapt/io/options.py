@@ -1,21 +1,13 @@
 """Kaldi's option files: cmvn_opts, splice_opts, delta_opts, mfcc.conf."""
 
-import difflib
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from kaldiadapt.errors import bad_input
+from kaldiadapt.errors import bad_input, suggestion
 from kaldiadapt.io.text import fields, numbered_lines
 
 _TRUTH = {"true": True, "t": True, "1": True, "": True, "false": False, "f": False, "0": False}
-
-
-def suggestion(name: str, known: Iterable[str]) -> str:
-    """The cure for a name that is not known."""
-    names = sorted(known)
-    close = difflib.get_close_matches(name, names, 1)
-    return f"Write '{close[0]}' if that is what you meant" if close else f"Use one of: {', '.join(names)}"
 
 
 def read_options(path: Path, defaults: Mapping[str, Any]) -> dict[str, Any]:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from kaldiadapt.arrays import Array
-from kaldiadapt.methods.hierarchy import observed_offsets
+from kaldiadapt.methods.statistics import observed_offsets
 from kaldiadapt.model.gmm import GmmSet
 
 MAX_SPEAKERS = 100  # the correlations need every speaker's offsets in memory at once
@@ -21,20 +21,6 @@ class SpeakerPrior:
     weight_frames: float  # the strength of each pdf's Dirichlet prior
     neighbours: Array  # [gauss, k]
     correlations: Array  # [gauss, k]
-
-    def arrays(self) -> dict[str, Array]:
-        return {f"prior.{name}": np.atleast_1d(value) for name, value in vars(self).items()}
-
-    @classmethod
-    def from_arrays(cls, arrays: dict[str, Array], gmm: GmmSet) -> "SpeakerPrior":
-        frames, neighbours, correlations = (
-            arrays[f"prior.{name}"] for name in ("frames", "neighbours", "correlations")
-        )
-        fits = frames.shape == gmm.means.shape and neighbours.shape == correlations.shape
-        fits = fits and len(neighbours) == gmm.num_gauss and bool((frames > 0).all() & (np.abs(correlations) < 1).all())
-        if not fits or not ((neighbours >= 0) & (neighbours < gmm.num_gauss)).all():
-            raise ValueError("its prior does not fit this model")
-        return cls(frames, float(arrays["prior.weight_frames"][0]), neighbours, correlations)
 
 
 def _most_correlated(offsets: Array, count: int) -> tuple[Array, Array]:

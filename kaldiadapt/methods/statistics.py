@@ -1,32 +1,70 @@
-"""Sufficient statistics of Gaussians. All statistics are dicts of arrays, so they add up and store alike."""
+"""Sufficient statistics of Gaussians, and the base of every record of statistics."""
 
+import copy
 from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Any, Self, TypeVar
 
 import numpy as np
 
 from kaldiadapt.arrays import Array, with_ones
 from kaldiadapt.methods.kernels import scatter_rows
+from kaldiadapt.model.gmm import GmmSet
 from kaldiadapt.model.posteriors import Posteriors
 
-Stats = dict[str, Array]
-_ROWS = ".rows"
+
+@dataclass(eq=False)
+class Statistics:
+    """A record whose fields add up. Each is an array, another such record, or None where a system has no use for it."""
+
+    def _parts(self) -> dict[str, Any]:
+        return {name: part for name, part in vars(self).items() if part is not None}
+
+    def _arrays(self) -> list[Array]:
+        nested = (part._arrays() if isinstance(part, Statistics) else [part] for part in self._parts().values())
+        return [array for arrays in nested for array in arrays]
+
+    def add(self, other: Self) -> None:
+        for own, more in zip(self._arrays(), other._arrays(), strict=True):
+            own += more
+
+    def scale(self, factor: float) -> None:
+        for own in self._arrays():
+            own *= factor
+
+    def astype(self, dtype: type) -> Self:
+        """A copy."""
+        return replace(self, **{name: part.astype(dtype) for name, part in self._parts().items()})
 
 
-def add_into(total: Stats, part: Stats) -> Stats:
-    for name, values in part.items():
-        if name in total:
-            total[name] += values
-        else:
-            total[name] = values.copy()
+S = TypeVar("S", bound=Statistics)
+
+
+def added(total: S | None, part: S) -> S:
+    """For a running total that starts as None."""
+    if total is None:
+        return copy.deepcopy(part)
+    total.add(part)
     return total
 
 
-def summed(parts: Iterable[Stats]) -> Stats:
+def summed(parts: Iterable[S | None]) -> S:
     """In double precision and in the order given, so that the result does not depend on the jobs."""
-    total: Stats = {}
-    for part in parts:
-        add_into(total, {name: values.astype(np.float64, copy=False) for name, values in part.items()})
+    total = None
+    for part in filter(None, parts):
+        total = added(total, part.astype(np.float64))
+    assert total is not None
     return total
+
+
+@dataclass(eq=False)
+class Moments(Statistics):
+    sums: Array  # [gauss, dim + 1]: of [x, 1]
+    squares: Array  # [gauss, dim]
+
+    @classmethod
+    def of(cls, feats: Array, gaussians: Posteriors, num_gauss: int) -> "Moments":
+        return cls(first_order(feats, gaussians, num_gauss), second_order(feats, gaussians, num_gauss))
 
 
 def weighted_sums(rows: Array, sources: Array, targets: Array, weights: Array, num_targets: int) -> Array:
@@ -51,29 +89,8 @@ def transition_counts(states: Posteriors, num_ids: int) -> Array:
     return np.bincount(states.ids, states.weights, num_ids + 1).astype(np.float32)
 
 
-def packed(stats: Stats) -> Stats:
-    """For storage: without the rows that are zero, which is most of them for one speaker."""
-    stored = {}
-    for name, values in stats.items():
-        is_used = np.asarray(values.reshape(len(values), -1).any(axis=1))
-        stored[name], stored[name + _ROWS] = values[is_used], is_used
-    return stored
-
-
-def unpacked(stored: Stats) -> Stats:
-    stats = {}
-    for name, rows in stored.items():
-        if not name.endswith(_ROWS):
-            is_used = stored[name + _ROWS]
-            values = stats[name] = np.zeros((len(is_used), *rows.shape[1:]), rows.dtype)
-            values[is_used] = rows
-    return stats
-
-
-def prefixed(stats: Stats, prefix: str) -> Stats:
-    return {prefix + name: values for name, values in stats.items()}
-
-
-def under(stats: Stats, prefix: str) -> Stats:
-    """The inverse of `prefixed`, leaving out the rest."""
-    return {name.removeprefix(prefix): values for name, values in stats.items() if name.startswith(prefix)}
+def observed_offsets(gmm: GmmSet, sums: Array) -> tuple[Array, Array]:
+    """From sums of [x, 1]: each Gaussian's count, and its observed mean less the model's (zero if unseen)."""
+    counts = sums[:, -1].astype(np.float32)
+    offsets = (sums[:, :-1] - counts[:, None] * gmm.means) / np.maximum(counts, 1e-10)[:, None]
+    return counts, offsets.astype(np.float32, copy=False)

@@ -44,7 +44,8 @@ class HmmExpander:
             arcs = []
             for node, (state, taken) in enumerate(forward):
                 sources = [n for n, (_, before) in enumerate(forward) if model.target_of_id[before] == state]
-                sources += [_ENTRY] * (state == 0)
+                if state == 0:
+                    sources.append(_ENTRY)
                 arcs += [(source, taken, float(self._costs[taken]), node) for source in sources]
                 arcs += [(node, i, float(self._costs[i]), node) for i in ids[state] if model.is_self_loop[i]]
             exits = [node for node, (_, taken) in enumerate(forward) if model.ends_phone[taken]]

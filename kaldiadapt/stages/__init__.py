@@ -1,1 +1,1 @@
-"""Folders in, folders out."""
+"""Holds only the module path that stored wav.scp files name."""

@@ -3,7 +3,7 @@
 import sys
 from pathlib import Path
 
-from kaldiadapt.cli.main import guarded
+from kaldiadapt.cli.guard import guarded
 from kaldiadapt.corpora import an4, download, manifests
 from kaldiadapt.io.text import read_text, write_rows, write_text
 

@@ -3,7 +3,7 @@
 import sys
 from pathlib import Path
 
-from kaldiadapt.cli.main import guarded
+from kaldiadapt.cli.guard import guarded
 from kaldiadapt.corpora import download, manifests, speechocean762
 from kaldiadapt.io.text import write_rows, write_text
 

@@ -1,0 +1,1 @@
+"""The adapted dir: its reader, its writer, and the script that decodes it with stock Kaldi."""

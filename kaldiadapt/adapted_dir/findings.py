@@ -1,0 +1,57 @@
+"""What a driver hands to the writer, and the specs of models that the reader gets back."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Any
+
+from kaldiadapt.adapted_dir.state import Shared
+from kaldiadapt.arrays import Array
+from kaldiadapt.methods.learner import Kind
+from kaldiadapt.methods.report import Report
+from kaldiadapt.model.transforms import ClassTransforms
+from kaldiadapt.runtime.notes import Notes
+
+CORPUS, UNADAPTED = "corpus", "unadapted"  # model keys
+
+
+@dataclass(frozen=True)
+class Spec:
+    """How to expand one model from compact state."""
+
+    unchanged: bool = False
+    state: int | None = None  # the number of its file in state/
+    basis: str | None = None  # this and the rest are those of `auto`
+    refined: bool = False
+    node: str | None = None
+    fold: int | None = None  # the one that the model has not heard
+
+    def plain(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if value is not None and value is not False}
+
+    @classmethod
+    def from_plain(cls, plain: dict[str, Any]) -> "Spec":
+        return cls(**{name: plain[name] for name in vars(cls()) if name in plain})
+
+
+@dataclass(frozen=True, eq=False)
+class Finding:
+    """Of one speaker, one utterance or the whole corpus."""
+
+    key: str
+    report: Report
+    specs: dict[str, Spec]  # by model key
+    notes: Notes = field(default_factory=Notes)
+    model: str | None = None  # the key of the model for new speech, where that is not `key`
+    utt2model: dict[str, str] = field(default_factory=dict)
+    transform: Array | None = None  # of all its models
+    class_transforms: ClassTransforms | None = None
+    state: dict[str, Array] = field(default_factory=dict)  # as its file will hold it
+    hyps: dict[str, list[int]] = field(default_factory=dict)  # if the method made its own on the way
+
+
+@dataclass(frozen=True, eq=False)
+class Findings:
+    method: str
+    kind: Kind
+    speakers: Iterable[Finding]  # can be read more than once
+    shared: Shared

@@ -1,0 +1,127 @@
+"""The `kaldiadapt-state` files: what all speakers share, and each one's statistics."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from kaldiadapt.arrays import Array, with_zero_rows
+from kaldiadapt.features.mfcc import MfccOptions
+from kaldiadapt.io.bundles import Bundle
+from kaldiadapt.methods.auto.speaker import Cohort, SpeakerStats
+from kaldiadapt.methods.learner import Learner
+from kaldiadapt.methods.priors import SpeakerPrior
+from kaldiadapt.methods.profile.cepstral_model import CepstralModel
+from kaldiadapt.model.gmm import GmmSet
+from kaldiadapt.model.regtree import RegressionTree
+from kaldiadapt.model.system import System
+from kaldiadapt.settings import Settings
+
+STATE_KIND = "kaldiadapt-state"
+_ROWS = ".rows"
+_CEPSTRAL = ("to_stacked", "detail_means", "detail_variances", "scales")
+Arrays = dict[str, Array]
+
+
+def packed(arrays: Arrays) -> Arrays:
+    """Without the rows that are zero, which is most of them for one speaker."""
+    stored = {}
+    for name, values in arrays.items():
+        is_used = np.asarray(values.reshape(len(values), -1).any(axis=1))
+        stored[name], stored[name + _ROWS] = values[is_used], is_used
+    return stored
+
+
+def unpacked(stored: Arrays, most_rows: int) -> Arrays:
+    names = [name for name in stored if not name.endswith(_ROWS)]
+    if len(stored) != 2 * len(names) or any(len(stored[name + _ROWS]) > most_rows for name in names):
+        raise ValueError("its arrays do not fit this model and these settings")
+    return {name: with_zero_rows(stored[name], stored[name + _ROWS]) for name in names}
+
+
+def prefixed(arrays: Arrays, prefix: str) -> Arrays:
+    return {prefix + name: values for name, values in arrays.items()}
+
+
+def under(arrays: Arrays, prefix: str) -> Arrays:
+    """The inverse of `prefixed`, leaving out the rest."""
+    return {name.removeprefix(prefix): values for name, values in arrays.items() if name.startswith(prefix)}
+
+
+def restore_learner(learner: Learner, stored: Arrays) -> None:
+    learner.restore(unpacked(stored, max(map(len, learner.saved().values()))))
+
+
+def speaker_arrays(own: SpeakerStats) -> Arrays:
+    return packed({f"sums{fold}": sums for fold, sums in enumerate(own.sums)} | {"entry": own.entry})
+
+
+def speaker_stats(stored: Arrays, system: System) -> SpeakerStats:
+    arrays = unpacked(stored, max(system.gmm.num_gauss, system.gmm.dim))
+    return SpeakerStats([arrays[f"sums{fold}"] for fold in range(len(under(arrays, "sums")))], arrays["entry"])
+
+
+def _prior(arrays: Arrays, gmm: GmmSet) -> SpeakerPrior:
+    frames, neighbours, correlations = arrays["frames"], arrays["neighbours"], arrays["correlations"]
+    fits = frames.shape == gmm.means.shape and neighbours.shape == correlations.shape
+    fits = fits and len(neighbours) == gmm.num_gauss and bool((frames > 0).all() & (np.abs(correlations) < 1).all())
+    if not fits or not ((neighbours >= 0) & (neighbours < gmm.num_gauss)).all():
+        raise ValueError("its prior does not fit this model")
+    return SpeakerPrior(frames, float(arrays["weight_frames"][0]), neighbours, correlations)
+
+
+def _cepstral(bundle: Bundle, system: System) -> CepstralModel:
+    cepstral = CepstralModel(MfccOptions(**bundle.meta["mfcc"]), *(bundle.arrays[name] for name in _CEPSTRAL))
+    detail = (system.gmm.num_gauss, cepstral.to_stacked.shape[1] - system.gmm.dim)
+    fits = cepstral.detail_means.shape == cepstral.detail_variances.shape == detail and not cepstral.mfcc.fault()
+    if not fits or len(cepstral.to_stacked) != system.pipeline.num_blocks * len(cepstral.scales):
+        raise ValueError("its tree does not fit this model")
+    return cepstral
+
+
+@dataclass(frozen=True, eq=False)
+class Shared:
+    """What all the speakers of one run have in common."""
+
+    regtrees: dict[int, RegressionTree] = field(default_factory=dict)  # by the number of leaves asked for
+    prior: SpeakerPrior | None = None
+    cepstral: CepstralModel | None = None  # of the profile tree
+    cohort: Cohort | None = None
+
+    @classmethod
+    def with_trees(cls, system: System, sizes: Iterable[int]) -> "Shared":
+        return cls({size: system.regtree(size) for size in sizes})
+
+    def lend_trees(self, system: System, sizes: Iterable[int]) -> None:
+        for size in sizes:
+            system.adopt_regtree(size, self.regtrees[size])
+
+    def new_learner(self, kind: type[Learner], system: System, settings: Settings) -> Learner:
+        """Fork the result for each speaker."""
+        self.lend_trees(system, kind.tree_sizes(settings))
+        return kind(system, settings, self.prior)
+
+    def to_bundle(self) -> Bundle:
+        bundle = Bundle()
+        for size, tree in self.regtrees.items():
+            bundle.arrays |= prefixed({"parents": tree.parents, "leaf_of_gauss": tree.leaf_of_gauss}, f"regtree{size}.")
+        if self.prior is not None:
+            bundle.arrays |= {f"prior.{name}": np.atleast_1d(value) for name, value in vars(self.prior).items()}
+        if self.cepstral is not None:
+            bundle.meta["mfcc"] = vars(self.cepstral.mfcc)
+            bundle.arrays |= {name: getattr(self.cepstral, name) for name in _CEPSTRAL}
+        if self.cohort is not None:
+            bundle.arrays |= prefixed(vars(self.cohort), "cohort.")
+        return bundle
+
+    @classmethod
+    def from_bundle(cls, bundle: Bundle, system: System) -> "Shared":
+        """Call it under `damaged_if_odd`."""
+        sizes = {int(name.partition(".")[0]) for name in under(bundle.arrays, "regtree")}
+        prior, cohort = under(bundle.arrays, "prior."), under(bundle.arrays, "cohort.")
+        return cls(
+            {size: RegressionTree(**under(bundle.arrays, f"regtree{size}.")) for size in sorted(sizes)},
+            _prior(prior, system.gmm) if prior else None,
+            _cepstral(bundle, system) if "mfcc" in bundle.meta else None,
+            Cohort(**cohort) if cohort else None,
+        )

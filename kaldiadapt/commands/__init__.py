@@ -1,0 +1,1 @@
+"""One file for each command: check the request, call a driver, publish. No command imports another."""

@@ -1,0 +1,81 @@
+"""The adapt command."""
+
+import shlex
+from dataclasses import replace
+from pathlib import Path
+
+from kaldiadapt.adapted_dir.reader import Adaptation, with_stored_tree
+from kaldiadapt.adapted_dir.stock_script import PROGRAMS, SCRIPT
+from kaldiadapt.drivers.dispatch import run_method
+from kaldiadapt.drivers.frame import running
+from kaldiadapt.errors import bad_input, require_choice
+from kaldiadapt.methods.table import METHODS
+from kaldiadapt.runtime.jobs import Jobs
+from kaldiadapt.runtime.notes import Notes, Result
+from kaldiadapt.runtime.output import log
+from kaldiadapt.runtime.request import PathArg, Paths, Plan, Request
+from kaldiadapt.runtime.speech import Transcribed
+from kaldiadapt.settings import Settings
+
+
+def _resumed(folder: Path, method: str | None, per: str | None, settings: Settings) -> tuple[Adaptation, Settings]:
+    earlier = Adaptation(folder)
+    entry = METHODS[earlier.method]
+    if entry.learner is None or any(spec.state is None for spec in earlier.specs.values()):
+        fault = f"holds no state that can be resumed: it comes from a batch run of {earlier.method}"
+        raise bad_input(folder, fault, "Start with --method pooled, or with --method mdl --online")
+    if method not in (None, earlier.method) or per not in (None, earlier.per):
+        raise bad_input(folder, f"was made with --method {earlier.method} --per {earlier.per}", "Leave those flags out")
+    stored = {name: getattr(earlier.settings, name) for name in entry.sections}
+    for name, section in stored.items():
+        if getattr(settings, name) not in (section, getattr(Settings(), name)):
+            raise bad_input(folder, f"was made with other '{name}' settings", "Leave them out, and its own are used")
+    return earlier, replace(settings, **stored)
+
+
+def adapt(
+    data: PathArg,
+    lang: PathArg,
+    exp: PathArg,
+    out: PathArg,
+    *,
+    method: str | None = None,
+    per: str | None = None,
+    ali: PathArg | None = None,
+    online: bool = False,
+    resume: PathArg | None = None,
+    independent: bool = False,
+    train: PathArg | None = None,
+    profile_tree: PathArg | None = None,
+    mfcc_config: PathArg | None = None,
+    settings: Settings | None = None,
+    jobs: Jobs | None = None,
+) -> Result:
+    """Adapt to transcribed speech. `method` and `per` default to those of `resume`, else to auto and speaker."""
+    paths = Paths.checked(
+        data=data,
+        lang=lang,
+        exp=exp,
+        ali=ali,
+        resume=resume,
+        train=train,
+        profile_tree=profile_tree,
+        mfcc_config=mfcc_config,
+    )
+    settings = with_stored_tree(settings, paths.profile_tree)
+    if paths.resume:
+        earlier, settings = _resumed(paths.resume, method, per, settings)
+        method, per, online = earlier.method, earlier.per, online or earlier.is_online
+    plan = Plan(method or "auto", per or "speaker", online, independent)
+    require_choice("--per", plan.per, ("speaker", "corpus"))
+    plan.check(paths)
+    with running("adapt", Transcribed, Request(paths, settings, plan), out, jobs) as runner:
+        notes = Notes()
+        run_method(runner, notes)
+        notes.require_some_use(runner.inputs.data)
+        kind, result = Adaptation(runner.out.staging).kind, notes.publish(runner.out)
+    if kind == "system":
+        log.info("This is an exp dir. With stock Kaldi: steps/decode.sh GRAPH DATA %s", shlex.quote(f"{out}/decode"))
+    else:
+        log.info("Stock Kaldi's %s decodes this: %s GRAPH DATA lat.gz", PROGRAMS[kind], shlex.quote(f"{out}/{SCRIPT}"))
+    return result

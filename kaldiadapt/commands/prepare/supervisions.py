@@ -1,0 +1,70 @@
+"""The supervisions command: hypotheses or alignments, back in lhotse's terms."""
+
+import gzip
+import json
+from pathlib import Path
+from typing import Any
+
+from kaldiadapt.errors import bad_input
+from kaldiadapt.io.manifests import plain_id, prefixed_id, read_cuts, require_lhotse, speaker_id
+from kaldiadapt.io.text import fields, numbered_lines, read_table
+from kaldiadapt.runtime.notes import Notes, Result
+from kaldiadapt.runtime.output import OutputDir
+from kaldiadapt.runtime.request import PathArg, existing
+
+
+def _read_ctm(path: Path) -> dict[str, list[tuple[str, float, float]]]:
+    items: dict[str, list[tuple[str, float, float]]] = {}
+    for number, line in numbered_lines(path):
+        try:
+            utt, _, start, duration, label = fields(line)[:5]
+            items.setdefault(utt, []).append((label, float(start), float(duration)))
+        except ValueError:
+            raise bad_input(f"{path}, line {number}", f"expected a CTM line, found '{line}'", "Align again") from None
+    return items
+
+
+def _segments(cut: Any) -> list[Any]:
+    """In the recording's time, as a supervision manifest has them."""
+    if cut.supervisions:
+        return [segment.with_offset(cut.start) for segment in cut.supervisions]
+    name, channel = getattr(cut, "recording_id", cut.id), getattr(cut, "channel", 0)
+    return [require_lhotse().SupervisionSegment(cut.id, name, cut.start, cut.duration, channel)]
+
+
+def write_supervisions(cuts: PathArg, result: PathArg, out: PathArg) -> Result:
+    """Write OUT/supervisions.jsonl.gz: with a decode dir's hypotheses as text, or an align dir's words and phones."""
+    paths, notes, lines = {"cuts": existing(cuts, "cuts"), "result": existing(result, "result")}, Notes(), []
+    files = {kind: paths["result"] / f"{kind}s.ctm" for kind in ("word", "phone")} | {
+        "text": paths["result"] / "hyp.txt"
+    }
+    tables: dict[str, dict[str, Any]] = {
+        kind: read_table(path) if kind == "text" else _read_ctm(path) for kind, path in files.items() if path.exists()
+    }
+    if not tables:
+        raise bad_input(result, "expected hyp.txt or phones.ctm, found neither", "Name a result of decode or align")
+    manifest = read_cuts(paths["cuts"])
+    from lhotse.supervision import AlignmentItem
+
+    for segment in (segment for cut in manifest for segment in _segments(cut)):
+        names = plain_id(segment.id), prefixed_id(plain_id(segment.id), speaker_id(segment))
+        utt = next((name for name in names if any(name in table for table in tables.values())), None)
+        if utt is None:
+            notes.skipped[segment.id] = "the result has no entry for it"
+            continue
+        for kind, table in tables.items():
+            if kind == "text":
+                segment.custom = (segment.custom or {}) | {"text_source": "recognised", "reference": segment.text}
+                segment.text = table[utt]
+            else:
+                items = [
+                    AlignmentItem(word, round(segment.start + at, 6), span) for word, at, span in table.get(utt, [])
+                ]
+                segment = segment.with_alignment(kind, items)
+        lines.append(json.dumps(segment.to_dict(), ensure_ascii=False) + "\n")
+    if not lines:
+        raise bad_input(result, f"expected the utterances of {cuts}, found none of them", "Check both paths")
+    with OutputDir(Path(out), paths.values()) as folder:
+        folder.begin("supervisions", {"inputs": paths}, [paths["cuts"], *files.values()])
+        (folder.staging / "supervisions.jsonl.gz").write_bytes(gzip.compress("".join(lines).encode(), mtime=0))
+        return notes.publish(folder)

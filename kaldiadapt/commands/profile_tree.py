@@ -1,0 +1,39 @@
+"""The profile-tree command."""
+
+from kaldiadapt.adapted_dir.findings import CORPUS, Finding, Findings, Spec
+from kaldiadapt.adapted_dir.state import Shared
+from kaldiadapt.adapted_dir.writer import write_adaptation
+from kaldiadapt.drivers.frame import running
+from kaldiadapt.drivers.profile_build import tree_for
+from kaldiadapt.methods.profile.tree import count_nodes, node_name
+from kaldiadapt.methods.report import Report
+from kaldiadapt.runtime.inputs import Inputs
+from kaldiadapt.runtime.jobs import Jobs
+from kaldiadapt.runtime.notes import Notes, Result
+from kaldiadapt.runtime.output import log
+from kaldiadapt.runtime.request import PathArg, Paths, Plan, Request
+from kaldiadapt.settings import Settings
+
+
+def build_profile_tree(
+    lang: PathArg,
+    exp: PathArg,
+    out: PathArg,
+    *,
+    train: PathArg | None = None,
+    mfcc_config: PathArg | None = None,
+    settings: Settings | None = None,
+    jobs: Jobs | None = None,
+) -> Result:
+    """Store a profile tree for reuse. The folder is also an adapted dir that gives every speaker the root."""
+    paths = Paths.checked(lang=lang, exp=exp, train=train, mfcc_config=mfcc_config)
+    request = Request(paths, settings or Settings(), Plan(per="corpus"))
+    with running("profile-tree", Inputs, request, out, jobs) as runner:
+        notes = Notes()
+        tree = tree_for(runner, notes)
+        name = node_name(tree.root)
+        report = Report(changed=True, gain_per_frame="", choice=name, frames=0, profile=tree.profile(tree.root))
+        root = Finding(CORPUS, report, {name: Spec()}, model=name)
+        write_adaptation(runner, Findings("profile", "models", [root], Shared(cepstral=tree.cepstral)), notes)
+        log.info("The tree has %d nodes", count_nodes(tree.root))
+        return notes.publish(runner.out)

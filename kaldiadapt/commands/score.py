@@ -1,0 +1,24 @@
+"""The score command."""
+
+from pathlib import Path
+
+from kaldiadapt.errors import bad_input
+from kaldiadapt.io.text import read_transcripts
+from kaldiadapt.runtime.output import log
+from kaldiadapt.runtime.request import PathArg
+from kaldiadapt.search.wer import Score, count_errors
+
+
+def score(reference: PathArg, hypothesis: PathArg) -> Score:
+    """Word errors between two files in Kaldi's text format. A data dir or decode dir stands for its file."""
+    ref, hyp = (
+        Path(path) / name if Path(path).is_dir() else Path(path)
+        for path, name in ((reference, "text"), (hypothesis, "hyp.txt"))
+    )
+    references, hypotheses = read_transcripts(ref), read_transcripts(hyp)
+    strangers = sorted(set(hypotheses) - set(references))
+    if not references or (hypotheses and len(strangers) == len(hypotheses)):
+        raise bad_input(hyp, f"expected the utterances of {ref}, found none of them", "Check both paths")
+    if strangers:
+        log.warning("%d hypotheses, such as '%s', have no reference and are not scored", len(strangers), strangers[0])
+    return count_errors(references, hypotheses)

@@ -1,0 +1,1 @@
+"""One method over a whole corpus, as steps of jobs."""

@@ -1,0 +1,105 @@
+"""The last pass of `decode`, by stock Kaldi's lattice decoders. No shell is involved."""
+
+import gzip
+import itertools
+import os
+import shutil
+import subprocess
+import tempfile
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from kaldiadapt.adapted_dir.models import models_of
+from kaldiadapt.adapted_dir.stock_script import PROGRAMS, search_flags
+from kaldiadapt.arrays import Array
+from kaldiadapt.errors import KaldiAdaptError
+from kaldiadapt.io.matrices import encode_matrix
+from kaldiadapt.io.models import emit_gmm, write_model
+from kaldiadapt.io.regtrees import emit_class_transforms, emit_regtree
+from kaldiadapt.io.tables import write_archive
+from kaldiadapt.io.text import read_transcripts, write_rows, write_text
+from kaldiadapt.io.tokens import encode
+from kaldiadapt.model.acoustic import AcousticModel
+from kaldiadapt.model.transforms import apply_transform
+from kaldiadapt.runtime.inputs import Inputs
+from kaldiadapt.runtime.notes import Notes
+from kaldiadapt.runtime.steps import Step
+
+
+def find_program(name: str) -> str | None:
+    root = os.environ.get("KALDI_ROOT")
+    folders = [str(folder) for folder in sorted(Path(root).absolute().glob("src/*bin"))] if root else []
+    return shutil.which(name, path=os.pathsep.join([*folders, os.environ.get("PATH", "")]))
+
+
+def program(name: str) -> str:
+    path = find_program(name)
+    if path is None:
+        raise KaldiAdaptError(f"{name} is neither under KALDI_ROOT nor on PATH. Set KALDI_ROOT to a compiled Kaldi.")
+    return path
+
+
+def _run(folder: Path, name: str, *arguments: str) -> None:
+    done = subprocess.run([program(name), *arguments], cwd=folder, capture_output=True, text=True, errors="replace")
+    # Status 1 without an error means that no utterance had a path, which is reported for each of them.
+    errors = [line for line in done.stderr.splitlines() if line.startswith(("ERROR", "ASSERTION"))]
+    if done.returncode and (errors or done.returncode != 1):
+        detail = (errors or done.stderr.splitlines()[-1:] or ["no message"])[0]
+        raise KaldiAdaptError(f"{name} failed with status {done.returncode}: {detail}. Check the Kaldi build.")
+
+
+def _latgen(inputs: Inputs, folder: Path, models: dict[str, AcousticModel]) -> None:
+    """The models are all of one kind."""
+    first, flags = next(iter(models.values())), search_flags(inputs.settings.search)
+    write_model(folder / "final.mdl", AcousticModel(inputs.system.transitions, first.gmm))
+    if first.regtree is not None:
+        (folder / "regtree").write_bytes(encode((first.regtree, first.gmm.offsets), emit_regtree))
+        transforms = {key: model.class_transforms for key, model in models.items() if model.class_transforms}
+        write_archive(folder / "xforms", ((key, encode(one, emit_class_transforms)) for key, one in transforms.items()))
+        arguments = "--utt2spk=ark:map final.mdl regtree HCLG.fst ark:feats ark:xforms ark:lat"
+        _run(folder, PROGRAMS["regtree"], *flags, *arguments.split())
+    elif all(model.gmm is first.gmm for model in models.values()):
+        _run(folder, PROGRAMS["transform"], *flags, "final.mdl", "HCLG.fst", "ark:feats", "ark:lat")
+    else:
+        write_archive(folder / "gmms", ((key, encode(model.gmm, emit_gmm)) for key, model in models.items()))
+        arguments = "--utt2spk=ark:map final.mdl ark:gmms HCLG.fst ark:feats ark:lat"
+        _run(folder, PROGRAMS["models"], *flags, *arguments.split())
+
+
+@dataclass(frozen=True, eq=False)
+class Recognised:
+    notes: Notes
+    hyps: dict[str, list[int]]
+    lattices: Array  # the bytes of a gzipped archive
+
+
+def recognise(inputs: Inputs, utts: list[str], adapted: Path | None) -> Recognised:
+    models, notes, lattices = models_of(inputs, adapted), Notes(), b""
+    hyps: dict[str, list[int]] = {}
+    ready = []
+    for utt in utts:
+        with notes.trying(utt):
+            ready.append((utt, inputs.data.features(utt, inputs.system), models[utt]))
+    for _, group in itertools.groupby(ready, lambda item: item[2].regtree is None):
+        batch = list(group)
+        names = {model: str(index) for index, (_, _, model) in enumerate(batch)}
+        with tempfile.TemporaryDirectory(prefix="kaldiadapt-") as name:
+            folder = Path(name)
+            (folder / "HCLG.fst").symlink_to(inputs.graph_dir.folder.absolute() / "HCLG.fst")
+            write_rows(folder / "map", ((utt, names[model]) for utt, _, model in batch))
+            write_archive(folder / "feats", ((u, encode_matrix(apply_transform(m.transform, x))) for u, x, m in batch))
+            _latgen(inputs, folder, {key: model for model, key in names.items()})
+            _run(folder, "lattice-best-path", f"--acoustic-scale={inputs.settings.search.acwt}", "ark:lat", "ark,t:hyp")
+            hyps |= {utt: list(map(int, words)) for utt, words in read_transcripts(folder / "hyp").items()}
+            lattices += (folder / "lat").read_bytes()
+    notes.skipped |= {utt: "Kaldi's decoder found no path for it" for utt, _, _ in ready if utt not in hyps}
+    zipped = np.frombuffer(gzip.compress(lattices, 3, mtime=0), np.uint8)
+    return Recognised(notes, hyps, zipped)
+
+
+def write_lattices(folder: Path, step: Step[Recognised]) -> None:
+    with (folder / "lat.1.gz").open("wb") as file:
+        file.writelines(part.lattices.tobytes() for part in step)
+    write_text(folder / "num_jobs", "1\n")

@@ -1,0 +1,133 @@
+"""The methods that learn from one speaker's aligned speech, in batch or online."""
+
+import contextlib
+import functools
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from kaldiadapt.adapted_dir.findings import Finding, Findings, Spec
+from kaldiadapt.adapted_dir.reader import opened
+from kaldiadapt.adapted_dir.state import Shared, packed
+from kaldiadapt.arrays import Array
+from kaldiadapt.drivers.groups import Group, groups_of
+from kaldiadapt.io.bundles import damaged_if_odd
+from kaldiadapt.methods.learner import Learner
+from kaldiadapt.methods.priors import MAX_SPEAKERS, SpeakerPrior, estimate_prior
+from kaldiadapt.methods.statistics import first_order
+from kaldiadapt.methods.table import METHODS
+from kaldiadapt.model.transforms import apply_transform
+from kaldiadapt.runtime.inputs import Inputs
+from kaldiadapt.runtime.jobs import Runner
+from kaldiadapt.runtime.notes import Notes
+from kaldiadapt.runtime.output import log
+from kaldiadapt.runtime.speech import Speeches, joined
+from kaldiadapt.runtime.steps import evenly
+
+
+@dataclass(frozen=True, eq=False)
+class TrainingSums:
+    notes: Notes
+    sums: Array  # [gauss, dim + 1], behind the speaker's transform
+
+
+def training_sums(inputs: Inputs, utts: list[str]) -> TrainingSums:
+    system, notes = inputs.system, Notes()
+    sums = np.zeros((system.gmm.num_gauss, system.gmm.dim + 1), np.float32)
+    for utt in utts:
+        with notes.trying(utt):
+            feats = inputs.train.features(utt, system)
+            transform = inputs.training_transforms.get(utt, inputs.train.speaker_of[utt])
+            gaussians, _ = system.behind(transform).gaussian_posteriors(feats, inputs.training_states(utt, len(feats)))
+            sums += first_order(apply_transform(transform, feats), gaussians, system.gmm.num_gauss)
+    return TrainingSums(notes, sums)
+
+
+def _training_prior(runner: Runner, notes: Notes) -> SpeakerPrior:
+    inputs = runner.inputs
+    inputs.training_labels.require_some_of(inputs.train)
+    speakers = list(inputs.train.utterances_of.values())
+    if len(speakers) > MAX_SPEAKERS:
+        log.info("The prior comes from %d of the %d training speakers", MAX_SPEAKERS, len(speakers))
+    step = runner.run("prior", training_sums, evenly(speakers, MAX_SPEAKERS))
+    notes.take(part.notes for part in step)
+    sums = (part.sums for part in step if part.sums.any())
+    return estimate_prior(inputs.system.gmm, sums, inputs.settings.pooled.neighbours)
+
+
+def share(runner: Runner, method: str, notes: Notes) -> Shared:
+    inputs = runner.inputs
+    if inputs.paths.resume:
+        return opened(inputs, inputs.paths.resume).shared
+    shared = Shared.with_trees(inputs.system, METHODS[method].learner_class().tree_sizes(inputs.settings))
+    return replace(shared, prior=_training_prior(runner, notes)) if inputs.paths.train else shared
+
+
+@functools.lru_cache(maxsize=1)
+def fresh_learner(inputs: Inputs, method: str, shared: Shared) -> Learner:
+    kind = METHODS[method].learner_class(for_corpus=inputs.plan.per == "corpus")
+    with damaged_if_odd(inputs.paths.resume) if inputs.paths.resume else contextlib.nullcontext():
+        return shared.new_learner(kind, inputs.system, inputs.settings)
+
+
+def starting_learner(inputs: Inputs, method: str, shared: Shared, key: str) -> Learner:
+    fresh = fresh_learner(inputs, method, shared)
+    earlier = opened(inputs, inputs.paths.resume) if inputs.paths.resume else None
+    return earlier.restored(fresh, key) if earlier is not None and key in earlier.specs else fresh.fork()
+
+
+def _in_batch(inputs: Speeches, start: Learner, utts: list[str], notes: Notes) -> Learner:
+    model, structure = start.working, None
+    for iteration in range(start.iterations):
+        learner = start.fork()
+        for feats, states in joined(inputs.labelled(model, utts, notes, is_first=iteration == 0), learner.group_frames):
+            learner.add(learner.collect(model, feats, states), len(feats))
+        estimate = learner.estimate()
+        if not estimate.report.changed or (estimate.structure is not None and estimate.structure == structure):
+            break
+        model, structure = estimate.model, estimate.structure
+    return learner
+
+
+def _online(inputs: Speeches, learner: Learner, utts: list[str], notes: Notes) -> dict[str, list[int]]:
+    hyps = {}
+    for utt in utts:
+        # Decoding is worth the newest estimate. Alignment does as well with the last settled one.
+        model = learner.working if inputs.has_transcripts else learner.estimate().model
+        for speech in inputs.labelled(model, [utt], notes, is_first=True):
+            learner.observe(speech.feats, speech.states, model)
+            if speech.path is not None:
+                hyps[utt] = speech.path.words.tolist()
+    return hyps
+
+
+def found_by(learner: Learner, key: str, notes: Notes, *, keeps_state: bool) -> Finding:
+    estimate = learner.estimate()
+    return Finding(
+        key,
+        replace(estimate.report, frames=learner.frames),
+        {key: Spec(unchanged=not estimate.report.changed)},
+        notes,
+        transform=estimate.model.transform,
+        class_transforms=estimate.model.class_transforms,
+        state=packed(learner.saved()) if keeps_state else {},
+    )
+
+
+def learn_speaker(inputs: Speeches, group: Group, method: str, shared: Shared) -> Finding:
+    learner, notes = starting_learner(inputs, method, shared, group.key), Notes()
+    if inputs.plan.online:
+        hyps = _online(inputs, learner, group.utts, notes)
+        return replace(found_by(learner, group.key, notes, keeps_state=True), hyps=hyps)
+    learner = _in_batch(inputs, learner, group.utts, notes)
+    return found_by(learner, group.key, notes, keeps_state=learner.kind == "models")
+
+
+def learn_speakers(runner: Runner[Speeches], method: str, notes: Notes) -> Findings:
+    inputs, shared = runner.inputs, share(runner, method, notes)
+    groups = groups_of(inputs)
+    if inputs.paths.resume:
+        absent = set(opened(inputs, inputs.paths.resume).specs) - {group.key for group in groups}
+        groups = sorted([*groups, *(Group(key, []) for key in absent)], key=lambda group: group.key)
+    kind = fresh_learner(inputs, method, shared).kind
+    return Findings(method, kind, runner.run(method, learn_speaker, groups, method, shared), shared)

@@ -1,0 +1,1 @@
+"""The choice among the other methods, by held-out likelihood."""

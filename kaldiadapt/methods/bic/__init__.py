@@ -1,0 +1,1 @@
+"""BIC mixture allocation (Kolar and Muller)."""

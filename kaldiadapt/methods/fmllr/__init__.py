@@ -1,0 +1,1 @@
+"""Feature-space transforms: the estimate that all methods share, and plain global fMLLR."""

@@ -1,0 +1,1 @@
+"""MDL tree-cut fMLLR (Wang and Zhao)."""

@@ -1,0 +1,55 @@
+"""The description length of a node's transform, and the cut that makes their sum least."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from kaldiadapt.arrays import Array
+from kaldiadapt.methods.fmllr import estimation
+from kaldiadapt.methods.fmllr.estimation import FmllrStats
+from kaldiadapt.model.regtree import RegressionTree
+from kaldiadapt.model.transforms import identity
+
+# Of each free parameter: the paper's (1 - log 4) / 2, and the normaliser of a Gaussian prior.
+PARAMETER_COST = 0.5 * (1 - np.log(4) + np.log(2 * np.pi))
+_SWEEPS, _TOLERANCE = 20, 1.0
+
+
+@dataclass(frozen=True, eq=False)
+class Choice:
+    """A node's best form. `length` is in nats, relative to leaving its frames untransformed."""
+
+    form: str
+    transform: Array
+    length: float
+    gain: float
+    surprise: float  # the part of `length` that is the transform's distance from the prior's centre
+
+
+def best_form(
+    data: FmllrStats, prior: FmllrStats, centre: Array, blocks: dict[str, int | None], penalty: float
+) -> Choice:
+    """`prior` is pseudo-data whose best transform is `centre`. A block size of None stands for no change."""
+    dim, posterior, unchanged = len(centre), data + prior, identity(len(centre))
+    baseline, prior_peak = data.objective(unchanged), prior.objective(centre)
+    choices = []
+    for form, block in blocks.items():
+        transform, complexity = unchanged, 0.0
+        if block is not None:
+            transform, information = estimation.solve(posterior, block, centre, _SWEEPS, _TOLERANCE)
+            complexity = 0.5 * (information - estimation.log_information(prior, block)) + PARAMETER_COST * dim * (
+                block + 1
+            )
+        gain, surprise = data.objective(transform) - baseline, prior_peak - prior.objective(transform)
+        choices.append(Choice(form, transform, surprise - gain + penalty * complexity, gain, surprise))
+    return min(choices, key=lambda choice: choice.length)
+
+
+def optimal_cut(tree: RegressionTree, lengths: Array) -> list[int]:
+    """The nodes that cover every leaf once with the least total length. A tie goes to the parent."""
+    best, cuts = lengths.astype(np.float64), [[node] for node in range(tree.num_nodes)]
+    for node in range(tree.num_leaves, tree.num_nodes):
+        below = best[tree.children[node]].sum()
+        if below < best[node]:
+            best[node], cuts[node] = below, [member for child in tree.children[node] for member in cuts[child]]
+    return sorted(cuts[tree.root])

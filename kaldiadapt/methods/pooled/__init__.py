@@ -1,0 +1,1 @@
+"""Pooled online priors (Huo and Ma), and the hierarchical estimate."""

@@ -1,0 +1,189 @@
+"""Pooled priors (Huo and Ma): streams of belief about the means, fused after every block of speech."""
+
+import copy
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+
+from kaldiadapt.arrays import Array
+from kaldiadapt.errors import KaldiAdaptError
+from kaldiadapt.methods.fmllr.estimation import ClassStats
+from kaldiadapt.methods.fmllr.single import block_size, collect_global, map_transform
+from kaldiadapt.methods.learner import Estimate, Learner
+from kaldiadapt.methods.pooled.hierarchy import Hierarchy, adapted_weights, gain_per_frame
+from kaldiadapt.methods.pooled.mllr import TreeMllr
+from kaldiadapt.methods.pooled.streams import Normal, forget, pool, quasi_bayes, sigmoid_weight
+from kaldiadapt.methods.priors import SpeakerPrior
+from kaldiadapt.methods.report import Report
+from kaldiadapt.methods.statistics import Statistics, first_order, observed_offsets, transition_counts
+from kaldiadapt.model.acoustic import AcousticModel
+from kaldiadapt.model.posteriors import Posteriors
+from kaldiadapt.model.system import System
+from kaldiadapt.model.transforms import squared_up
+from kaldiadapt.settings import Settings
+
+_EVOLVING = ("qb", "correlated")  # the others are functions of the total statistics
+
+
+@functools.lru_cache(maxsize=2)
+def _hierarchy(system: System, settings: Settings, prior: SpeakerPrior | None) -> Hierarchy:
+    stiffness = None if prior is None else 1 / (1 / prior.frames).mean(axis=1)
+    return Hierarchy(system, system.gmm, settings.hierarchy, stiffness)
+
+
+@functools.lru_cache(maxsize=2)
+def _tree_mllr(system: System, form: str, leaves: int) -> TreeMllr:
+    return TreeMllr(system.gmm, system.regtree(leaves), system.mass, block_size(form, system) or system.gmm.dim)
+
+
+@dataclass(eq=False)
+class PooledStats(Statistics):
+    sums: Array  # [gauss, dim + 1]
+    transitions: Array  # [ids + 1]
+    fmllr: ClassStats | None = None  # on a SAT system
+
+
+@dataclass(eq=False)
+class _Memory:
+    working: dict[str, Array]  # the parameters of the mixtures as last settled
+    transform: Array | None
+    beliefs: dict[str, Normal]  # of each evolving stream, then
+    block: Array | None  # the sums since then, if any stream evolves
+    decay: Array  # [1]: of the evolving priors since then
+
+
+class PooledLearner(Learner[PooledStats]):
+    """Sums are kept for untransformed features, so on a SAT system the speaker's transform can keep improving."""
+
+    kind = "models"
+    memory: _Memory
+
+    @classmethod
+    def tree_sizes(cls, settings: Settings) -> list[int]:
+        sizes = {"hierarchical": settings.hierarchy.leaves, "mllr": settings.pooled.mllr_leaves}
+        return [size for stream, size in sizes.items() if stream in settings.pooled.streams]
+
+    def __init__(self, system: System, settings: Settings, prior: SpeakerPrior | None = None) -> None:
+        super().__init__(system, settings, prior)
+        self._own = own = settings.pooled
+        self.iterations, self.block_seconds = own.iterations, own.block_seconds
+        if "correlated" in own.streams and prior is None:
+            raise KaldiAdaptError("The correlated stream learns from the training speakers. Give them with --train.")
+        gauss, dim = system.gmm.num_gauss, system.gmm.dim
+        zeros = functools.partial(np.zeros, dtype=np.float32)
+        self._evolving = [stream for stream in own.streams if stream in _EVOLVING]
+        fmllr = ClassStats.empty(1, dim) if system.is_sat else None
+        self.stats = PooledStats(zeros((gauss, dim + 1)), zeros(system.transitions.num_ids + 1), fmllr)
+        self.memory = _Memory(
+            working={name: zeros(values.shape) for name, values in system.gmm.arrays("working.").items()},
+            transform=zeros((dim, dim + 1)) if system.is_sat else None,
+            beliefs={stream: Normal(zeros((gauss, dim)), zeros((gauss, dim))) for stream in self._evolving},
+            block=zeros((gauss, dim + 1)) if self._evolving else None,
+            decay=np.ones(1),
+        )
+
+    def _named_arrays(self) -> dict[str, Array]:
+        stats, memory = self.stats, self.memory
+        arrays = {"sums": stats.sums, "transitions": stats.transitions, "decay": memory.decay} | memory.working
+        for stream, belief in memory.beliefs.items():
+            arrays |= {f"{stream}.mean": belief.mean, f"{stream}.variance": belief.variance}
+        if memory.block is not None:
+            arrays["block"] = memory.block
+        if stats.fmllr is not None and memory.transform is not None:
+            arrays |= stats.fmllr.named_arrays() | {"working.transform": memory.transform}
+        return arrays
+
+    def collect(self, model: AcousticModel, feats: Array, states: Posteriors) -> PooledStats:
+        system, (gaussians, _) = self.system, model.gaussian_posteriors(feats, states)
+        return PooledStats(
+            first_order(feats, gaussians, system.gmm.num_gauss),
+            transition_counts(states, system.transitions.num_ids),
+            collect_global(system, feats, gaussians, self.settings.fmllr.silence_weight) if system.is_sat else None,
+        )
+
+    def add(self, stats: PooledStats, frames: int) -> None:
+        memory, forgetting = self.memory, self._own.forgetting
+        if forgetting < 1:
+            self.stats.scale(forgetting)
+            memory.decay *= forgetting
+        if memory.block is not None:
+            memory.block *= forgetting
+            memory.block += stats.sums
+        super().add(stats, frames)
+
+    @functools.cached_property
+    def _start(self) -> Normal:
+        frames = self._own.prior_frames if self.prior is None else self.prior.frames
+        return Normal(self.system.gmm.means, self.system.gmm.variances / frames)
+
+    def _stream(self, name: str, sums: Array, block: Array) -> Normal:
+        gmm, own = self.system.gmm, self._own
+        if name == "hierarchical":
+            hierarchy = _hierarchy(self.system, self.settings, self.prior)
+            return Normal(hierarchy.means(sums), hierarchy.uncertainty(sums[:, -1]) * gmm.variances)
+        if name == "mllr":
+            mllr = _tree_mllr(self.system, own.mllr_form, own.mllr_leaves)
+            rows = mllr.thresholded(*observed_offsets(gmm, sums), own.mllr_min_frames)
+            return Normal(gmm.means + mllr.offsets(rows), mllr.mapped_variances(rows, self._start.variance))
+        belief = self.memory.beliefs[name] if self.has_settled else self._start
+        belief = forget(belief, float(self.memory.decay[0]), self._start if own.refresh else None)
+        return quasi_bayes(belief, block, gmm.inv_vars, self.prior if name == "correlated" else None)
+
+    def _evolved(self) -> tuple[Array | None, Array, dict[str, Normal], Normal]:
+        """The speaker's transform, the sums behind it, each stream's posterior, and their pool."""
+        own, transform = self._own, None
+        sums = self.stats.sums
+        block = sums if self.memory.block is None else self.memory.block
+        if self.stats.fmllr is not None:
+            transform = map_transform(self.system, self.stats.fmllr[0], self.settings.fmllr).astype(np.float32)
+            sums, block = (values @ squared_up(transform).T.astype(np.float32) for values in (sums, block))
+        beliefs = {name: self._stream(name, sums, block) for name in own.streams}
+        if len(beliefs) == 1:
+            return transform, sums, beliefs, beliefs[own.streams[0]]
+        weight = sigmoid_weight(sums[:, -1], own.alpha, own.beta)
+        others = len(beliefs) - len(self._evolving)
+        if not others or not self._evolving:
+            weight = np.full_like(weight, not others)
+        weights = [weight / len(self._evolving) if name in _EVOLVING else (1 - weight) / others for name in beliefs]
+        return transform, sums, beliefs, pool(list(beliefs.values()), weights)
+
+    def _solve(self) -> Estimate:
+        own, base, transitions = self._own, self.system.gmm, self.system.transitions
+        if not self.stats.sums[:, -1].any():
+            return Estimate(self.system.unadapted, Report())
+        transform, sums, _, pooled = self._evolved()
+        weight_frames = own.weight_frames if self.prior is None else self.prior.weight_frames
+        weights = adapted_weights(base, sums[:, -1], weight_frames) if "weights" in own.update else None
+        gmm = base.with_means(pooled.mean if "means" in own.update else base.means, weights)
+        if own.streams == ("hierarchical",):
+            gmm = _hierarchy(self.system, self.settings, self.prior).widened(gmm, sums[:, -1])
+        if "transitions" in own.update:
+            transitions = transitions.updated(self.stats.transitions, own.transition_frames)
+        report = Report(
+            changed=True,
+            gain_per_frame=round(gain_per_frame(base, gmm, sums), 4),
+            choice="+".join(own.streams),
+            gaussians_seen=int((sums[:, -1] >= 0.5).sum()),
+        )
+        return Estimate(AcousticModel(transitions, gmm, transform), report)
+
+    def _settle(self) -> None:
+        model, memory = self.estimate().model, self.memory
+        if memory.block is not None:
+            _, _, beliefs, pooled = self._evolved()
+            # (a) all restart from the pool, (b) none does, (c) only the first of several does.
+            restarting = {"a": self._evolving, "b": [], "c": self._evolving[:1]}[self._own.architecture]
+            for name, kept in memory.beliefs.items():
+                belief = pooled if name in restarting else beliefs[name]
+                kept.mean[:], kept.variance[:] = belief.mean, belief.variance
+            memory.block[:] = 0
+        memory.decay[:] = 1
+        memory.working = {name: values.copy() for name, values in model.gmm.arrays("working.").items()}
+        if model.transform is not None:
+            memory.transform = model.transform.copy()
+        self._estimate = None
+
+    def _settled_model(self) -> AcousticModel:
+        gmm = self.system.gmm.with_arrays(self.memory.working, "working.")
+        return AcousticModel(self.system.transitions, gmm, copy.copy(self.memory.transform))

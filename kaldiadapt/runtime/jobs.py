@@ -1,0 +1,116 @@
+"""Running a step as jobs. The units of work never depend on the number of jobs, so neither do the results."""
+
+import logging
+import multiprocessing
+import os
+import signal
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ProcessPoolExecutor, as_completed
+from concurrent.futures.process import BrokenProcessPool
+from dataclasses import dataclass
+from typing import Concatenate, Generic, ParamSpec, TypeVar
+
+from kaldiadapt.errors import KaldiAdaptError
+from kaldiadapt.io.typed import qualified_name, write_typed
+from kaldiadapt.runtime.inputs import Inputs
+from kaldiadapt.runtime.launchers import launch
+from kaldiadapt.runtime.output import OutputDir, log
+from kaldiadapt.runtime.steps import ORDER_FILE, Order, Record, Step
+
+Opened = TypeVar("Opened", bound=Inputs, covariant=True)
+_Unit = TypeVar("_Unit")
+_Rest = ParamSpec("_Rest")
+
+
+@dataclass(frozen=True)
+class Jobs:
+    """How to run. `cmd` is a Kaldi launcher such as "queue.pl --mem 2G", or "submitit" with key=value options."""
+
+    nj: int = 1
+    cmd: str | None = None
+    allow_pipes: bool = True
+
+
+_inherited: Callable[[int], None] | None = None
+
+
+def _start_worker(run: Callable[[int], None], parent: int) -> None:
+    global _inherited
+    _inherited = run
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+
+    def leave_with_parent() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.1)
+        os._exit(1)  # an orphan would keep the folder's lock
+
+    threading.Thread(target=leave_with_parent, daemon=True).start()
+
+
+def _run_inherited(index: int) -> None:
+    assert _inherited is not None
+    _inherited(index)
+
+
+def _run_locally(run: Callable[[int], None], indices: list[int], nj: int) -> Iterator[None]:
+    if nj == 1:
+        yield from map(run, indices)
+        return
+    pool = ProcessPoolExecutor(nj, multiprocessing.get_context("fork"), _start_worker, (run, os.getpid()))
+    try:
+        for future in as_completed([pool.submit(_run_inherited, index) for index in indices]):
+            yield future.result()
+    except BrokenProcessPool:
+        raise KaldiAdaptError("A job was killed, perhaps for lack of memory. Run again, with a lower --nj.") from None
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def _with_progress(ticks: Iterable[None], name: str, total: int) -> Iterable[None]:
+    if not log.isEnabledFor(logging.INFO):
+        return ticks
+    from tqdm import tqdm
+
+    tqdm.monitor_interval = 0  # its thread must not be alive at a fork
+    pause = 0.2 if sys.stderr.isatty() else 15
+    return tqdm(ticks, name, total, leave=False, mininterval=pause, delay=max(pause, 1), unit="part")
+
+
+class Runner(Generic[Opened]):
+    def __init__(self, inputs: Opened, out: OutputDir, jobs: Jobs) -> None:
+        if jobs.nj < 1:
+            raise KaldiAdaptError(f"Expected 1 or more for --nj, found {jobs.nj}. Correct it.")
+        self.inputs, self.out, self.jobs = inputs, out, jobs
+
+    def run(
+        self,
+        name: str,
+        work: Callable[Concatenate[Opened, _Unit, _Rest], Record],
+        units: Sequence[_Unit],
+        *arguments: _Rest.args,
+        **keywords: _Rest.kwargs,
+    ) -> Step[Record]:
+        """Do the units that no earlier run has finished. Units, arguments and results are what `io.typed` stores."""
+        step: Step[Record] = Step(self.out.work / name, len(units))
+        step.folder.mkdir(exist_ok=True)
+        step.drop_damaged()
+        missing = step.missing()
+        if len(missing) < len(units):
+            log.info("%s: %d of %d parts are done already", name, len(units) - len(missing), len(units))
+        nj = min(self.jobs.nj, len(missing))
+        if missing and self.jobs.cmd:
+            inputs_class, request = qualified_name(type(self.inputs)), self.inputs.request
+            order = Order(inputs_class, request, qualified_name(work), list(units), arguments, keywords, missing, nj)
+            write_typed(step.folder / ORDER_FILE, order)
+            launch(self.jobs.cmd, step, missing, nj, self.out.path / "log")
+        elif missing:
+
+            def run(index: int) -> None:
+                step.save(index, work(self.inputs, units[index], *arguments, **keywords))
+
+            for _ in _with_progress(_run_locally(run, missing, nj), name, len(missing)):
+                pass
+        return step

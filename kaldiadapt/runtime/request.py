@@ -1,0 +1,94 @@
+"""What a command was asked to do, as records that a job can be sent."""
+
+from dataclasses import asdict, dataclass
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from kaldiadapt.errors import KaldiAdaptError, bad_input
+from kaldiadapt.methods.table import METHODS, learner_names, method_named
+from kaldiadapt.runtime.output import require_whole
+from kaldiadapt.settings import Settings
+
+PathArg = str | PathLike[str]
+
+
+@dataclass(frozen=True)
+class Paths:
+    """A command's inputs, by their role."""
+
+    data: Path | None = None
+    lang: Path | None = None
+    graph: Path | None = None
+    exp: Path | None = None
+    adapted: Path | None = None
+    ali: Path | None = None
+    resume: Path | None = None
+    train: Path | None = None
+    dev: Path | None = None
+    profile_tree: Path | None = None
+    mfcc_config: Path | None = None
+    source: Path | None = None
+    supervisions: Path | None = None
+    arpa: Path | None = None
+
+    @classmethod
+    def checked(cls, **given: PathArg | None) -> "Paths":
+        return cls(**{role: existing(path, role) for role, path in given.items() if path is not None})
+
+    def by_role(self) -> dict[str, Path]:
+        return {role: path for role, path in vars(self).items() if path is not None}
+
+
+def existing(path: PathArg, role: str) -> Path:
+    if not Path(path).exists():
+        raise bad_input(path, f"was given as {role.upper()}, and does not exist", "Check the path")
+    require_whole(Path(path))
+    return Path(path)
+
+
+def needed(path: Path | None) -> Path:
+    """An input that the command's own arguments guarantee."""
+    assert path is not None
+    return path
+
+
+@dataclass(frozen=True)
+class Plan:
+    """How to adapt, if at all."""
+
+    method: str | None = None
+    per: str = "speaker"
+    online: bool = False
+    independent: bool = False
+
+    def check(self, paths: Paths) -> None:
+        """Refuse what would otherwise be ignored."""
+        method = None if self.method is None else method_named(self.method)
+        if method is not None and paths.adapted:
+            raise KaldiAdaptError("--adapt and --adapted exclude each other. Give one.")
+        if method is None and self.per != "speaker":
+            raise KaldiAdaptError("--per needs a method. Add --adapt, or leave it out.")
+        if self.online and (self.method not in learner_names() or self.per != "speaker"):
+            names = ", ".join(learner_names())
+            raise KaldiAdaptError(f"--online follows speakers with {names}. Choose one, with --per speaker.")
+        for role in ("train", "profile_tree", "ali"):
+            users = [name for name, one in METHODS.items() if role == "ali" or role in one.inputs]
+            if getattr(paths, role) and self.method not in users:
+                flag = "--" + role.replace("_", "-")
+                raise KaldiAdaptError(
+                    f"{flag} serves only the methods {', '.join(users)}. Choose one, or leave it out."
+                )
+
+
+@dataclass(frozen=True)
+class Request:
+    paths: Paths
+    settings: Settings = Settings()
+    plan: Plan = Plan()
+    allow_pipes: bool = True
+
+    def recorded(self, options: dict[str, Any]) -> dict[str, Any]:
+        """For kaldiadapt.json, with the command's further options."""
+        paths = {role: str(path.absolute()) for role, path in self.paths.by_role().items()}
+        return {"inputs": paths, "options": asdict(self.plan) | options, "settings": asdict(self.settings)}

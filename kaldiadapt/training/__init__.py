@@ -1,0 +1,1 @@
+"""Training whole models as steps of jobs, for `bic` and `train-mono`."""

@@ -1,0 +1,111 @@
+"""Rounds of EM as jobs, for `bic` and `train-mono`."""
+
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+from kaldiadapt.arrays import Array
+from kaldiadapt.errors import UnusableUtteranceError, bad_input
+from kaldiadapt.io.expdir import write_system
+from kaldiadapt.io.labels import write_alignments
+from kaldiadapt.methods.reestimation import reestimated
+from kaldiadapt.methods.statistics import Moments, Statistics, added, summed, transition_counts
+from kaldiadapt.model.acoustic import AcousticModel
+from kaldiadapt.model.posteriors import Posteriors
+from kaldiadapt.model.system import System
+from kaldiadapt.model.transforms import apply_transform
+from kaldiadapt.runtime.inputs import Inputs
+from kaldiadapt.runtime.jobs import Runner
+from kaldiadapt.runtime.notes import Notes
+from kaldiadapt.runtime.speech import Transcribed
+from kaldiadapt.runtime.steps import Step, Stored
+
+UNIT_UTTERANCES = 200
+_TRANSITION_PRIOR_FRAMES = 5.0
+
+
+@dataclass(frozen=True, eq=False)
+class Aligned:
+    notes: Notes
+    alignments: dict[str, Array]
+
+
+@dataclass(eq=False)
+class TrainingStats(Statistics):
+    moments: Moments
+    transitions: Array  # [ids + 1]
+    raw: Moments | None = None  # on a SAT system: of the features before the speakers' transforms
+
+
+@dataclass(frozen=True, eq=False)
+class Accumulated(Aligned):
+    """Holds alignments only if they are new."""
+
+    stats: TrainingStats | None
+    loglike: float
+
+
+def normalised_features(inputs: Inputs, utt: str) -> tuple[Array, Array]:
+    """Before and after the speaker's transform."""
+    feats, transform = (
+        inputs.data.features(utt, inputs.system),
+        inputs.training_transforms.get(utt, inputs.data.speaker_of[utt]),
+    )
+    if transform is None and inputs.system.is_sat:
+        fault = f"is a SAT system, and its trans.N has no transform for '{inputs.data.speaker_of[utt]}'"
+        raise bad_input(inputs.exp, fault, "Align this data with steps/align_fmllr.sh, and name that dir")
+    return feats, apply_transform(transform, feats)
+
+
+def accumulate(inputs: Transcribed, earlier: Stored[Aligned], system: System, *, realign: bool) -> Accumulated:
+    """An utterance that cannot be realigned keeps its alignment."""
+    model, count = AcousticModel(system.transitions, system.gmm), system.gmm.num_gauss
+    notes, alignments, loglike, stats = Notes(), {}, 0.0, None
+    for utt, alignment in earlier.load().alignments.items():
+        raw, feats = normalised_features(inputs, utt)
+        if realign:
+            try:
+                alignment = inputs.aligner.align(model, feats, inputs.word_ids(utt, notes)).alignment
+            except UnusableUtteranceError as reason:
+                notes.skipped[utt] = f"it keeps its earlier alignment, since {reason}"
+            alignments[utt] = alignment
+        states = Posteriors.from_alignment(alignment)
+        gaussians, total = model.gaussian_posteriors(feats, states)
+        own = TrainingStats(
+            Moments.of(feats, gaussians, count),
+            transition_counts(states, model.transitions.num_ids),
+            Moments.of(raw, gaussians, count) if system.is_sat else None,
+        )
+        stats, loglike = added(stats, own), loglike + total
+    return Accumulated(notes, alignments, stats, loglike)
+
+
+@dataclass
+class Training:
+    runner: Runner[Transcribed]
+    system: System
+    alignments: Step[Any]  # of `Aligned`
+    notes: Notes = field(default_factory=Notes)
+    loglike: float = 0.0  # per frame, before the last update
+
+    def iterate(self, name: str, *, realign: bool) -> None:
+        system, prior = self.system, self.runner.inputs.settings.bic.variance_frames
+        step = self.runner.run(name, accumulate, self.alignments.files, system, realign=realign)
+        stats = summed(part.stats for part in step)
+        if realign:
+            self.alignments, self.notes = step, Notes()
+            self.notes.take(part.notes for part in step)
+        occupancies = system.gmm.sum_by_pdf(stats.moments.sums[:, -1])
+        self.loglike = sum(part.loglike for part in step) / occupancies.sum()
+        self.system = replace(
+            system,
+            transitions=system.transitions.updated(stats.transitions, _TRANSITION_PRIOR_FRAMES),
+            gmm=reestimated(system.gmm, stats.moments, prior),
+            unadapted_gmm=reestimated(system.unadapted.gmm, stats.raw, prior) if stats.raw else None,
+            occupancies=occupancies,
+        )
+
+    def write(self, folder: Path, notes: Notes) -> None:
+        write_system(folder, self.system)
+        write_alignments(folder, (pair for part in self.alignments for pair in part.alignments.items()))
+        notes.take([self.notes])
