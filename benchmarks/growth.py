@@ -17,7 +17,7 @@ from kaldiadapt.io.text import write_rows
 from kaldiadapt.methods.reestimation import mixed_up
 from kaldiadapt.model.acoustic import AcousticModel
 from kaldiadapt.runtime.request import Paths, Request
-from kaldiadapt.runtime.speech import Transcribed
+from kaldiadapt.runtime.transcribed import Transcribed
 from kaldiadapt.settings import PROFILE_DIMENSIONS
 
 TRAIN, LANG, TRI1 = KIDS / "data/train", KIDS / "data/lang", KIDS / "exp/tri1"
@@ -89,7 +89,7 @@ def utterance() -> None:
         source.stored(utt) - np.divide(*np.split(source.cmvn(source.speaker_of[utt], 13)[0], [13])) for utt in utts
     ]
     count = int(np.searchsorted(np.cumsum([len(part) for part in parts]), 180_000)) + 1
-    words = [word for utt in utts[:count] for word in SOURCE.text[utt]]
+    words = [word for utt in utts[:count] for word in SOURCE.text[utt].words]
     data = _write_data(WORK / "long", {"long": (words, np.concatenate(parts[:count]))})
     _each_command("One utterance of 30 minutes", data, LANG, TRI1)
 

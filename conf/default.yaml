@@ -3,9 +3,9 @@
 version: 1
 
 search:
-  acwt: 0.05
+  acwt: 0.06
   beam: 13.0
-  max_active: 1000
+  max_active: null  # from the graph's size: 1000 up to 400,000 arcs, then one for every 400 arcs, at most 7000
   lattice_beam: 6.0
   posterior_scale: 1.0  # above 1, lattice posteriors are sharper
   backend: compiled  # or kaldi-decoder, which keeps no lattice, so that every frame counts as certain
@@ -17,9 +17,11 @@ align:  # as in steps/align_si.sh, with wider beams
   transition_scale: 1.0
   self_loop_scale: 0.1
   frame_shift: 0.01  # seconds, for CTM files
+  careful: false  # as in gmm-align-compiled: fail where the speech seems to go on after the transcript
+  boost_silence: 1.0  # a factor on the likelihood of optional silence
 
 fmllr:  # plain global fMLLR, as gmm-est-fmllr gives it
-  form: full  # bias, diagonal, block or full
+  form: full  # unchanged, bias, diagonal, block or full
   min_frames: 500.0  # with fewer, nothing changes
   prior_frames: 300.0  # only for the global transform that mdl and pooled need on a SAT system
   silence_weight: 0.01
@@ -79,13 +81,23 @@ profile:
   keep_unadapted: true  # where the unadapted model scores better than the chosen node
 
 auto:
-  folds: 4  # of each speaker's utterances
+  folds: 8  # of each speaker's utterances
   passes: 4  # without transcripts: most passes after the first
   iterations: 2  # with transcripts: rounds of alignment
   min_gain: 0.1  # passes stop when the log-likelihood per frame gains less
   transform_frames: 1500.0  # prior of the speaker's transform
   sat_transform_frames: 150.0  # the same on a SAT system, whose model expects one
   silence_weight: 0.1  # in that transform
+  first_beam: 10.0  # the passes before the last use this beam
+  first_max_active: 2000  # and this many states, where search allows more
+  search_gain: 0.5  # a pass searches only what the last full one kept, until the gain per frame since is above this
+  leaves: 64  # of the speaker's MLLR tree; null takes hierarchy.leaves
+  shared_mllr: true  # that MLLR hears all folds, as the transform does; false estimates it for each
+  variances: true  # adapt them too
+  phone_variance_frames: 200.0  # how firmly a phone's variances keep their scale,
+  gaussian_variance_frames: 50.0  # and a Gaussian's that of its phone
+  word_share: 0.5  # of the weight that the speech gives its own word frequencies against the graph's; 0 is none
+  open_vocabulary: 5000  # with fewer words, a graph is taken to fit its task and keeps its frequencies
 
 bic:
   max_components: 32
@@ -100,3 +112,9 @@ bic:
 
 output:
   max_archive_megabytes: 200.0  # above this, models.scp holds pipes that expand each model on demand
+
+text:  # transcripts
+  match_spelling: true  # match words that differ from the lexicon's only in letter case or punctuation
+  most_unknown: 0.5  # with a larger share of words outside the lexicon, the run stops
+  most_misfit: 0.4  # adaptation leaves out an utterance whose text fits its speech worse; 1 checks nothing
+  long_seconds: 60.0  # a longer utterance is aligned between anchors, and may omit speech or hold unspoken text

@@ -1,5 +1,6 @@
 """The array type, and the few index tricks that several modules share."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -29,3 +30,10 @@ def with_zero_rows(rows: Array, is_used: Array) -> Array:
     whole = np.zeros((len(is_used), *rows.shape[1:]), rows.dtype)
     whole[is_used] = rows
     return whole
+
+
+def aligned_ones(shape: tuple[int, ...]) -> Array:
+    """Of float32, starting on a cache line, so that no vector load straddles two."""
+    room = np.ones(math.prod(shape) + 16, np.float32)
+    start = -room.ctypes.data % 64 // 4
+    return room[start : start + math.prod(shape)].reshape(shape)

@@ -1,8 +1,11 @@
-"""The errors that users are meant to see."""
+"""The errors and messages that users are meant to see."""
 
 import difflib
+import logging
 from collections.abc import Collection, Iterable
 from os import PathLike
+
+log = logging.getLogger("kaldiadapt")
 
 
 class KaldiAdaptError(Exception):
@@ -27,3 +30,8 @@ def suggestion(name: str, known: Iterable[str]) -> str:
 def require_choice(flag: str, value: str, choices: Collection[str]) -> None:
     if value not in choices:
         raise KaldiAdaptError(f"{flag}: there is no '{value}'. {suggestion(value, choices)}.")
+
+
+def bad_item(where: str | PathLike[str], fault: str, cure: str) -> UnusableUtteranceError:
+    """As `bad_input`, where the fault may be that of one utterance alone."""
+    return UnusableUtteranceError(*bad_input(where, fault, cure).args)

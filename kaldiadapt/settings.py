@@ -1,6 +1,6 @@
 """Every tunable number, one frozen dataclass for each part. conf/default.yaml explains them."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 RULES = ("bic", "power", "uniform", "cv")
@@ -20,12 +20,16 @@ def _choice(default: Any, *choices: str) -> Any:
 
 @dataclass(frozen=True)
 class SearchSettings:
-    acwt: float = _number(0.05, 1e-4, 100)
+    acwt: float = _number(0.06, 1e-4, 100)
     beam: float = _number(13.0, 0.1, 1e4)
-    max_active: int = _number(1000, 2)
+    max_active: int | None = _number(None, 2)
     lattice_beam: float = _number(6.0, 0.1, 1e4)
     posterior_scale: float = _number(1.0, 0.01, 100)
     backend: str = _choice("compiled", "compiled", "kaldi-decoder")
+
+    def for_graph(self, arcs: int) -> "SearchSettings":
+        """With a number as `max_active`. A larger graph offers more rivals at every frame."""
+        return replace(self, max_active=self.max_active or min(max(arcs // 400, 1000), 7000))
 
 
 @dataclass(frozen=True)
@@ -36,11 +40,13 @@ class AlignSettings:
     transition_scale: float = _number(1.0, 0, 100)
     self_loop_scale: float = _number(0.1, 0, 100)
     frame_shift: float = _number(0.01, high=1)
+    careful: bool = False
+    boost_silence: float = _number(1.0, 1e-3, 1e3)
 
 
 @dataclass(frozen=True)
 class FmllrSettings:
-    form: str = _choice("full", *FORMS[1:])
+    form: str = _choice("full", *FORMS)
     min_frames: float = _number(500.0, 0)
     prior_frames: float = _number(300.0, 1)
     silence_weight: float = _number(0.01, 0, 1)
@@ -110,13 +116,23 @@ class ProfileSettings:
 
 @dataclass(frozen=True)
 class AutoSettings:
-    folds: int = _number(4, 2, 20)
+    folds: int = _number(8, 2, 20)
     passes: int = _number(4, 1, 100)
     iterations: int = _number(2, 1, 100)
     min_gain: float = _number(0.1, 0)
     transform_frames: float = _number(1500.0, 1)
     sat_transform_frames: float = _number(150.0, 1)
     silence_weight: float = _number(0.1, 0, 1)
+    first_beam: float = _number(10.0, 0.1, 1e4)
+    first_max_active: int = _number(2000, 2)
+    search_gain: float = _number(0.5, 0)
+    leaves: int | None = _number(64, 1, 1024)
+    shared_mllr: bool = True
+    variances: bool = True
+    phone_variance_frames: float = _number(200.0, 0.01)
+    gaussian_variance_frames: float = _number(50.0, 0.01)
+    word_share: float = _number(0.5, 0, 0.99)
+    open_vocabulary: int = _number(5000, 1)
 
 
 @dataclass(frozen=True)
@@ -138,6 +154,14 @@ class OutputSettings:
 
 
 @dataclass(frozen=True)
+class TextSettings:
+    match_spelling: bool = True
+    most_unknown: float = _number(0.5, 0, 1)
+    most_misfit: float = _number(0.4, 0, 1)
+    long_seconds: float = _number(60.0, 1)
+
+
+@dataclass(frozen=True)
 class Settings:
     """Make one with `load_settings`, which checks the values."""
 
@@ -151,3 +175,4 @@ class Settings:
     auto: AutoSettings = AutoSettings()
     bic: BicSettings = BicSettings()
     output: OutputSettings = OutputSettings()
+    text: TextSettings = TextSettings()

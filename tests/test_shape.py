@@ -17,7 +17,8 @@ from kaldiadapt.methods.report import Report
 from kaldiadapt.methods.statistics import Moments
 from kaldiadapt.methods.table import METHODS, Method
 from kaldiadapt.runtime.request import Paths, Request
-from kaldiadapt.runtime.speech import Transcribed, Untranscribed
+from kaldiadapt.runtime.speech import Untranscribed
+from kaldiadapt.runtime.transcribed import Transcribed
 from kaldiadapt.settings import FmllrSettings
 from tests.helpers import ROOT
 
@@ -29,8 +30,8 @@ def test_imports_point_one_way():
 
 
 def test_folders_hold_a_handful_of_files():
-    counts = Counter(path.parent.name for path in (ROOT / "kaldiadapt").rglob("*.py"))
-    assert [name for name, count in counts.items() if count > 16 and name != "io"] == []
+    counts = Counter(path.parent for path in (ROOT / "kaldiadapt").rglob("*.py"))
+    assert [name for name, count in counts.items() if count > 16 and name.name != "io"] == []
 
 
 class BiasLearner(GlobalFmllrLearner):

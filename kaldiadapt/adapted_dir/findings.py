@@ -10,6 +10,7 @@ from kaldiadapt.methods.learner import Kind
 from kaldiadapt.methods.report import Report
 from kaldiadapt.model.transforms import ClassTransforms
 from kaldiadapt.runtime.notes import Notes
+from kaldiadapt.runtime.speech import Searched
 
 CORPUS, UNADAPTED = "corpus", "unadapted"  # model keys
 
@@ -46,7 +47,7 @@ class Finding:
     transform: Array | None = None  # of all its models
     class_transforms: ClassTransforms | None = None
     state: dict[str, Array] = field(default_factory=dict)  # as its file will hold it
-    hyps: dict[str, list[int]] = field(default_factory=dict)  # if the method made its own on the way
+    words: dict[str, int] = field(default_factory=dict)  # how often each was said
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,3 +56,5 @@ class Findings:
     kind: Kind
     speakers: Iterable[Finding]  # can be read more than once
     shared: Shared
+    searched: Iterable[Searched] | None = None  # if the method made the last pass on its way
+    first_pass: Iterable[Searched] | None = None

@@ -1,16 +1,19 @@
 """The model for each utterance: from an adapted dir, from a Kaldi dir's trans.N, or the system's own."""
 
 import functools
+from collections.abc import Mapping
 from pathlib import Path
 
+import numpy as np
+
 from kaldiadapt.adapted_dir.reader import MANIFEST, opened
+from kaldiadapt.arrays import Array
+from kaldiadapt.errors import log
 from kaldiadapt.io.expdir import SpeakerTransforms
-from kaldiadapt.io.matrices import encode_matrix
-from kaldiadapt.io.tables import numbered_files, write_archive
+from kaldiadapt.io.tables import numbered_files
+from kaldiadapt.methods.auto.words import word_costs
 from kaldiadapt.model.acoustic import AcousticModel
-from kaldiadapt.model.transforms import identity
 from kaldiadapt.runtime.inputs import Inputs
-from kaldiadapt.runtime.output import log
 
 
 class Models:
@@ -20,6 +23,7 @@ class Models:
             self._stock = SpeakerTransforms(folder, inputs.system.gmm.dim)
         elif folder is not None:
             self.adaptation = opened(inputs, folder)
+        self._word_costs = functools.lru_cache(1)(self._new_word_costs)
         self._behind = functools.lru_cache(2)(lambda key: inputs.system.behind(self._stock.get(key)))
 
     def key(self, utt: str) -> str | None:
@@ -34,19 +38,43 @@ class Models:
             return self._inputs.system.unadapted
         return self._behind(key) if self.adaptation is None else self.adaptation.model(key)
 
+    def _counts(self, words: Mapping[str, int], size: int) -> Array:
+        ids = self._inputs.graph_dir.word_ids
+        known = [word for word in words if word in ids]
+        return np.bincount(np.array([ids[word] for word in known], np.int64), [words[word] for word in known], size)
+
+    @functools.cached_property
+    def adapts_words(self) -> bool:
+        has_counts = self.adaptation is not None and self._inputs.paths.graph and self.adaptation.words.by_key
+        return bool(has_counts) and self._inputs.word_frequencies is not None
+
+    def _new_word_costs(self, key: str) -> Array:
+        frequencies = self._inputs.word_frequencies
+        assert self.adaptation is not None and frequencies is not None
+        words = self.adaptation.words
+        own = self._counts(words.by_key[key], len(frequencies))
+        everyone = self._counts(words.total, len(frequencies)) if words.is_pooled else own
+        return word_costs(frequencies, own, everyone, self._inputs.settings.auto.word_share)
+
+    def word_costs(self, utt: str) -> Array | None:
+        if self.adaptation is None or not self.adapts_words:
+            return None
+        keys = (key for key in (utt, self._inputs.data.speaker_of[utt]) if key in self.adaptation.words.by_key)
+        return next(map(self._word_costs, keys), None)
+
     def announce_missing(self) -> None:
         missing = sorted({speaker for utt, speaker in self._inputs.data.speaker_of.items() if self.key(utt) is None})
         if self._folder is not None and missing:
             message = "%s has nothing for %d speakers, who stay unadapted: %s"
             log.warning(message, self._folder, len(missing), " ".join(missing[:9]))
 
-    def write_speaker_transforms(self, folder: Path) -> None:
-        """Keyed by speaker, as the scripts that go on from an alignment dir expect."""
-        unchanged = identity(self._inputs.system.gmm.dim)
-        firsts = {speaker: utts[0] for speaker, utts in self._inputs.data.utterances_of.items()}
-        if any(self.key(utt) is not None for utt in firsts.values()):
-            found = ((speaker, self[utt].transform) for speaker, utt in firsts.items())
-            write_archive(folder / "trans.1", ((key, encode_matrix(unchanged if m is None else m)) for key, m in found))
+    def plain_transform(self, speaker: str) -> Array | None:
+        """The speaker's transform, if all their speech goes through that one into the system's own final.mdl."""
+        utts = self._inputs.data.utterances_of[speaker]
+        keys = {self.key(utt) for utt in utts}
+        if len(keys) > 1 or None in keys or (self.adaptation is not None and self.adaptation.kind != "transform"):
+            return None
+        return self[utts[0]].transform
 
 
 @functools.lru_cache(maxsize=1)

@@ -1,12 +1,14 @@
 """Reading an adapted dir: which model belongs to whom, and each model expanded from its compact state."""
 
 import functools
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from kaldiadapt.adapted_dir.findings import UNADAPTED, Spec
 from kaldiadapt.adapted_dir.state import STATE_KIND, Shared, restore_learner, speaker_stats
+from kaldiadapt.adapted_dir.word_counts import WordCounts
 from kaldiadapt.errors import bad_input, require_choice
 from kaldiadapt.io.bundles import damaged_if_odd, read_bundle
 from kaldiadapt.io.config import with_values
@@ -16,7 +18,8 @@ from kaldiadapt.io.regtrees import parse_class_transforms, parse_regtree
 from kaldiadapt.io.tables import Archives
 from kaldiadapt.io.tokens import read_object
 from kaldiadapt.methods.auto.bases import BASES
-from kaldiadapt.methods.auto.speaker import SpeakerModels
+from kaldiadapt.methods.auto.speaker import SpeakerBases, cohort_without, fold_models, tree_sizes
+from kaldiadapt.methods.auto.statistics import Enrolment, Seen
 from kaldiadapt.methods.learner import Learner
 from kaldiadapt.methods.profile.tree import ProfileTree
 from kaldiadapt.methods.table import METHODS
@@ -25,9 +28,12 @@ from kaldiadapt.model.regtree import RegressionTree
 from kaldiadapt.model.system import System
 from kaldiadapt.runtime.inputs import Inputs
 from kaldiadapt.runtime.output import require_whole
-from kaldiadapt.settings import Settings
+from kaldiadapt.settings import AutoSettings, Settings
 
 MANIFEST, MANIFEST_KIND, SHARED = "adaptation.json", "kaldiadapt-adaptation", "shared.npz"
+MODEL_TRANSFORMS = "model_trans.ark"  # by model key, in a folder whose trans.N are for stock scripts
+# What version 1 did, for the settings that it did not store.
+_BEFORE_VERSION_2 = Settings(auto=AutoSettings(leaves=None, shared_mllr=False, variances=False))
 
 
 def require_base(where: Path, name: str, fingerprint: str, system: System) -> None:
@@ -48,7 +54,8 @@ class Adaptation:
             record = self.record
             self.method, self.kind, self.per = str(record["method"]), str(record["kind"]), str(record["per"])
             self.is_online, self.default = bool(record["online"]), record["default"]
-            self.settings = with_values(Settings(), record["settings"], str(folder / MANIFEST))
+            start = Settings() if record["format_version"] > 1 else _BEFORE_VERSION_2
+            self.settings = with_values(start, record["settings"], str(folder / MANIFEST))
             self.specs = {key: Spec.from_plain(spec) for key, spec in record["models"].items()}
             self.reports: dict[str, dict[str, Any]] = {key: dict(report) for key, report in record["speakers"].items()}
             self.spk2model, self.utt2model = dict(record["spk2model"]), dict(record["utt2model"])
@@ -75,6 +82,23 @@ class Adaptation:
         with damaged_if_odd(self.folder / SHARED):
             return Shared.from_bundle(read_bundle(self.folder / SHARED, STATE_KIND), self.system)
 
+    @functools.cached_property
+    def words(self) -> WordCounts:
+        return WordCounts.read(self.folder)
+
+    def enrolment(self, key: str) -> Enrolment | None:
+        """What `auto` can go on from."""
+        spec = self.specs.get(key)
+        if spec is None or spec.basis is None:
+            return None
+        with damaged_if_odd(self._state_path(key)):
+            own, basis = (
+                speaker_stats(read_bundle(self._state_path(key), STATE_KIND).arrays, self.system),
+                BASES[spec.basis],
+            )
+            transform = self.transforms.get(key) if basis.is_transformed else None
+            return Enrolment(basis, transform, Seen.among(own.without(None, transform, self.system.gmm)))
+
     def _state_path(self, key: str) -> Path:
         with damaged_if_odd(self.folder / MANIFEST):
             return self.folder / "state" / f"{self.specs[key].state:d}.npz"
@@ -87,7 +111,8 @@ class Adaptation:
 
     @functools.cached_property
     def transforms(self) -> SpeakerTransforms:
-        return SpeakerTransforms(self.folder, self.system.gmm.dim)
+        own = self.folder / MODEL_TRANSFORMS
+        return SpeakerTransforms(self.folder, self.system.gmm.dim, [own] if own.exists() else None)
 
     @functools.cached_property
     def _regtree(self) -> tuple[RegressionTree, Archives]:
@@ -106,11 +131,16 @@ class Adaptation:
             raise bad_input(self.folder / SHARED, "holds no profile tree", "Restore it from a copy, or make it again")
         return ProfileTree(self.system, self.shared.cepstral, self.settings.profile)
 
-    def _load_speaker(self, path: Path, node: str | None) -> SpeakerModels:
-        self.shared.lend_trees(self.system, [self.settings.hierarchy.leaves])
-        own = speaker_stats(read_bundle(path, STATE_KIND).arrays, self.system)
-        profile = None if node is None else self.profile_tree.model(self.profile_tree.find(node)).gmm
-        return SpeakerModels(self.system, self.settings, own, self.shared.cohort, profile)
+    def _load_speaker(self, path: Path, spec: Spec, key: str) -> Callable[[int | None], AcousticModel]:
+        system, basis = self.system, BASES[str(spec.basis)]
+        self.shared.lend_trees(system, tree_sizes(self.settings))
+        own = speaker_stats(read_bundle(path, STATE_KIND).arrays, system)
+        profile = None if spec.node is None else self.profile_tree.model(self.profile_tree.find(spec.node)).gmm
+        others = cohort_without(self.shared.cohort, own, system.gmm) if basis.has_cohort else None
+        transform = self.transforms.get(key) if basis.is_transformed else None
+        return fold_models(
+            SpeakerBases(system, self.settings, others, profile), basis, transform, own if spec.refined else None
+        )
 
     def _class_model(self, key: str) -> AcousticModel:
         system, (tree, table) = self.system, self._regtree
@@ -137,9 +167,8 @@ class Adaptation:
                 return system.behind(self.transforms.get(key))
             if spec.basis is None:
                 return self.restored(self._learner, key).estimate().model
-            speaker, basis = self._speaker_models(self._state_path(key), spec.node), BASES[spec.basis]
-            transform = self.transforms.get(key) if basis.is_transformed else None
-            return speaker.model(basis, transform, refined=spec.refined, fold=spec.fold)
+            speaker = key if spec.fold is None else key.rpartition("#")[0]  # all of whose folds have one transform
+            return self._speaker_models(self._state_path(key), replace(spec, fold=None), speaker)(spec.fold)
 
 
 @functools.lru_cache(maxsize=2)

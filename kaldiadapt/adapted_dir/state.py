@@ -1,5 +1,6 @@
 """The `kaldiadapt-state` files: what all speakers share, and each one's statistics."""
 
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
@@ -8,7 +9,7 @@ import numpy as np
 from kaldiadapt.arrays import Array, with_zero_rows
 from kaldiadapt.features.mfcc import MfccOptions
 from kaldiadapt.io.bundles import Bundle
-from kaldiadapt.methods.auto.speaker import Cohort, SpeakerStats
+from kaldiadapt.methods.auto.statistics import Cohort, Seen, SpeakerStats
 from kaldiadapt.methods.learner import Learner
 from kaldiadapt.methods.priors import SpeakerPrior
 from kaldiadapt.methods.profile.cepstral_model import CepstralModel
@@ -52,13 +53,34 @@ def restore_learner(learner: Learner, stored: Arrays) -> None:
     learner.restore(unpacked(stored, max(map(len, learner.saved().values()))))
 
 
-def speaker_arrays(own: SpeakerStats) -> Arrays:
-    return packed({f"sums{fold}": sums for fold, sums in enumerate(own.sums)} | {"entry": own.entry})
+def _seen_arrays(seen: Seen, suffix: str, num_gauss: int) -> Arrays:
+    is_used = np.zeros(num_gauss, bool)
+    is_used[seen.ids] = True
+    arrays = {f"sums{suffix}": seen.sums} | ({} if seen.squares is None else {f"squares{suffix}": seen.squares})
+    return arrays | {name + _ROWS: is_used for name in arrays}
+
+
+def _seen(stored: Arrays, suffix: str, gmm: GmmSet) -> Seen:
+    is_used, sums, squares = stored[f"sums{suffix}{_ROWS}"], stored[f"sums{suffix}"], stored.get(f"squares{suffix}")
+    if is_used.shape != (gmm.num_gauss,) or sums.shape != (is_used.sum(), gmm.dim + 1):
+        raise ValueError("its arrays do not fit this model")
+    return Seen(np.flatnonzero(is_used), sums, squares)
+
+
+def speaker_arrays(own: SpeakerStats, num_gauss: int) -> Arrays:
+    arrays = packed({"entry": own.entry})
+    for fold, seen in enumerate(own.folds):
+        arrays |= _seen_arrays(seen, str(fold), num_gauss)
+    return arrays if own.enrolled is None else arrays | _seen_arrays(own.enrolled, "_enrolled", num_gauss)
 
 
 def speaker_stats(stored: Arrays, system: System) -> SpeakerStats:
-    arrays = unpacked(stored, max(system.gmm.num_gauss, system.gmm.dim))
-    return SpeakerStats([arrays[f"sums{fold}"] for fold in range(len(under(arrays, "sums")))], arrays["entry"])
+    count, gmm = sum(re.fullmatch(r"sums\d+", name) is not None for name in stored), system.gmm
+    folds, entry = (
+        [_seen(stored, str(fold), gmm) for fold in range(count)],
+        with_zero_rows(stored["entry"], stored["entry" + _ROWS]),
+    )
+    return SpeakerStats(folds, entry, _seen(stored, "_enrolled", gmm) if "sums_enrolled" in stored else None)
 
 
 def _prior(arrays: Arrays, gmm: GmmSet) -> SpeakerPrior:

@@ -5,26 +5,34 @@ from pathlib import Path
 
 from kaldiadapt.features.pipeline import Pipeline
 from kaldiadapt.io.text import write_text
+from kaldiadapt.model.system import System
 from kaldiadapt.settings import SearchSettings
 
+_STOCK_MAX_ACTIVE = 7000  # where no graph is known
 SCRIPT = "decode_with_kaldi.sh"
 PROGRAMS = {"transform": "gmm-latgen-faster", "regtree": "gmm-latgen-faster-regtree-fmllr", "models": "gmm-latgen-map"}
 _HEAD = """#!/usr/bin/env bash
 # Decodes with stock Kaldi programs, which must be on PATH.
 set -euo pipefail
 [ $# = 3 ] || { echo "Usage: $0 GRAPH DATA LATTICES.gz" >&2; exit 2; }
-graph=$1 data=$2 lattices=$3 here=$(dirname "$0") map=$(mktemp)
-trap 'rm -f "$map"' EXIT
-awk -v fallback=%s 'FILENAME == ARGV[1] { by_utt[$1] = $2; next } FILENAME == ARGV[2] { by_spk[$1] = $2; next }
+graph=$1 data=$2 lattices=$3 here=$(dirname "$0") work=$(mktemp -d)
+trap 'rm -rf "$work"' EXIT
+touch "$work/adapted" "$work/unadapted" "$work/adapted.scp" "$work/unadapted.scp"
+awk -v fallback=%s -v work="$work" 'FILENAME == ARGV[1] { by_utt[$1] = $2; next }
+  FILENAME == ARGV[2] { by_spk[$1] = $2; next } FILENAME == ARGV[3] { unchanged[$1]; next }
   { key = $1 in by_utt ? by_utt[$1] : $2 in by_spk ? by_spk[$2] : fallback }
-  key == "" { print "No adapted model for " $1 > "/dev/stderr"; exit 1 }
-  { print $1, key }' "$here/utt2model" "$here/spk2model" "$data/utt2spk" > "$map"
+  key == "" && !told[$2]++ { print "No adapted model for " $2 ", who stays unadapted" > "/dev/stderr" }
+  { print $1, key > (work "/" (key == "" || key in unchanged ? "unadapted" : "adapted")) }' \\
+  "$here/utt2model" "$here/spk2model" "$here/unchanged" "$data/utt2spk"
+"""
+_TAIL = """LC_ALL=C sort "$work"/{adapted,unadapted}.scp | lattice-copy scp:- ark:- | gzip -c > "$lattices"
 """
 
 
 def search_flags(search: SearchSettings) -> list[str]:
     flags = {"acoustic-scale": search.acwt, "beam": search.beam, "lattice-beam": search.lattice_beam}
-    flags |= {"max-active": search.max_active, "min-active": min(200, search.max_active)}
+    most = search.max_active or _STOCK_MAX_ACTIVE
+    flags |= {"max-active": most, "min-active": min(200, most)}
     return [*(f"--{name}={value}" for name, value in flags.items()), "--allow-partial=true"]
 
 
@@ -32,7 +40,7 @@ def _feature_commands(pipeline: Pipeline) -> list[str]:
     options = f"--norm-means={pipeline.norm_means} --norm-vars={pipeline.norm_vars}".lower()
     if pipeline.skip_dims:
         options += f" --skip-dims={':'.join(map(str, pipeline.skip_dims))}"
-    cmvn = f'apply-cmvn {options} --utt2spk="ark:$data/utt2spk" "scp:$data/cmvn.scp" "scp:$data/feats.scp" ark:-'
+    cmvn = f'apply-cmvn {options} --utt2spk="ark:$data/utt2spk" "scp:$data/cmvn.scp" scp:- ark:-'
     if pipeline.matrix is None:
         return [
             cmvn,
@@ -43,19 +51,25 @@ def _feature_commands(pipeline: Pipeline) -> list[str]:
 
 
 def write_kaldi_script(
-    folder: Path, kind: str, pipeline: Pipeline, search: SearchSettings, default: str | None
+    folder: Path, kind: str, system: System, search: SearchSettings, default: str | None, transforms: str
 ) -> None:
-    commands, model, graph = _feature_commands(pipeline), '"$here/base/final.mdl"', '"$graph/HCLG.fst"'
-    if (folder / "trans.1").exists():
-        commands.append('transform-feats --utt2spk="ark:$map" "ark:$here/trans.1" ark:- ark:-')
+    """A speaker without a change gets the model for unknown speakers, which on a SAT system is not final.mdl."""
+    model, graph, keys = '"$here/base/final.mdl"', '"$graph/HCLG.fst"', '--utt2spk="ark:$work/adapted"'
     arguments = {
         "transform": f"{model} {graph} ark:-",
-        "regtree": f'--utt2spk="ark:$map" {model} "$here/regtree" {graph} ark:- "ark:$here/regtree_trans.ark"',
-        "models": f'--utt2spk="ark:$map" {model} "scp:$here/models.scp" {graph} ark:-',
-    }[kind]
-    commands += [
-        f"{PROGRAMS[kind]} {' '.join(search_flags(search))} \\\n    {arguments} ark:-",
-        'gzip -c > "$lattices"',
-    ]
-    write_text(folder / SCRIPT, _HEAD % shlex.quote(default or "") + " |\n  ".join(commands) + "\n")
+        "regtree": f'{keys} {model} "$here/regtree" {graph} ark:- "ark:$here/regtree_trans.ark"',
+        "models": f'{keys} {model} "scp:$here/models.scp" {graph} ark:-',
+    }
+    flags, unadapted = " ".join(search_flags(search)), "final.alimdl" if system.is_sat else "final.mdl"
+    adapted = [f'transform-feats {keys} "ark:$here/{transforms}" ark:- ark:-'] if (folder / transforms).exists() else []
+    decoders = {
+        "adapted": [*adapted, f"{PROGRAMS[kind]} {flags} \\\n    {arguments[kind]}"],
+        "unadapted": [f'{PROGRAMS["transform"]} {flags} \\\n    "$here/base/{unadapted}" {graph} ark:-'],
+    }
+    text = _HEAD % shlex.quote(default or "")
+    for name, commands in decoders.items():
+        chosen = f"""awk 'NR == FNR {{ own[$1]; next }} $1 in own' "$work/{name}" "$data/feats.scp\""""
+        pipeline = " |\n  ".join([chosen, *_feature_commands(system.pipeline), *commands])
+        text += f'[ ! -s "$work/{name}" ] || {pipeline} "ark,scp:$work/{name}.ark,$work/{name}.scp"\n'
+    write_text(folder / SCRIPT, text + _TAIL)
     (folder / SCRIPT).chmod(0o755)

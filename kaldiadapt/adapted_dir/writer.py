@@ -9,10 +9,12 @@ from pathlib import Path
 import numpy as np
 
 from kaldiadapt.adapted_dir.findings import Finding, Findings, Spec
-from kaldiadapt.adapted_dir.reader import MANIFEST, MANIFEST_KIND, SHARED, opened
+from kaldiadapt.adapted_dir.reader import MANIFEST, MANIFEST_KIND, MODEL_TRANSFORMS, SHARED, opened
 from kaldiadapt.adapted_dir.state import STATE_KIND
 from kaldiadapt.adapted_dir.stock_script import write_kaldi_script
+from kaldiadapt.adapted_dir.word_counts import WordCounts
 from kaldiadapt.arrays import Array
+from kaldiadapt.errors import log
 from kaldiadapt.io.bundles import Bundle, write_bundle
 from kaldiadapt.io.expdir import copy_structure, write_system
 from kaldiadapt.io.matrices import encode_matrix
@@ -27,11 +29,12 @@ from kaldiadapt.model.transforms import ClassTransforms, identity
 from kaldiadapt.runtime.inputs import Inputs
 from kaldiadapt.runtime.jobs import Runner
 from kaldiadapt.runtime.notes import Notes
-from kaldiadapt.runtime.output import log
 from kaldiadapt.runtime.steps import chunks
 
+_PLAIN_TRANSFORMS = "trans.1"
 
-def _write_transforms(inputs: Inputs, folder: Path, findings: Findings) -> None:
+
+def _write_transforms(inputs: Inputs, folder: Path, findings: Findings, name: str) -> None:
     system, unchanged = inputs.system, identity(inputs.system.gmm.dim)
     keyed = ((key, finding) for finding in findings.speakers for key in sorted(finding.specs))
     if findings.kind == "regtree":
@@ -42,8 +45,9 @@ def _write_transforms(inputs: Inputs, folder: Path, findings: Findings) -> None:
         write_archive(folder / "regtree_trans.ark", entries)
     elif findings.kind == "transform" or any(finding.transform is not None for finding in findings.speakers):
         entries = ((key, encode_matrix(unchanged if one.transform is None else one.transform)) for key, one in keyed)
-        write_archive(folder / "trans.1", entries)
-        write_text(folder / "num_jobs", "1\n")
+        write_archive(folder / name, entries)
+        if name == _PLAIN_TRANSFORMS:
+            write_text(folder / "num_jobs", "1\n")
 
 
 def expand(inputs: Inputs, keys: list[str], folder: Path) -> dict[str, Array]:
@@ -129,17 +133,22 @@ def _write_manifest(inputs: Inputs, folder: Path, findings: Findings, index: _In
     write_record(folder / MANIFEST, MANIFEST_KIND, manifest)
 
 
-def write_adaptation(runner: Runner, findings: Findings, notes: Notes) -> dict[str, list[int]] | None:
-    """Returns the hypotheses, if the method made its own on the way."""
+def write_adaptation(runner: Runner, findings: Findings, notes: Notes, *, stands_alone: bool = True) -> None:
+    """Unless it stands alone, the folder is also a decode or alignment dir, where trans.N means something else."""
     inputs, folder, system, index = runner.inputs, runner.out.staging, runner.inputs.system, _Index()
-    hyps: dict[str, list[int]] = {}
+    transforms = _PLAIN_TRANSFORMS if stands_alone else MODEL_TRANSFORMS
+    words = WordCounts(is_pooled=not inputs.plan.independent)
     for number, finding in enumerate(findings.speakers):
         notes.take([finding.notes])
         if finding.state:
             (folder / "state").mkdir(exist_ok=True)
             write_bundle(folder / "state" / f"{number}.npz", STATE_KIND, Bundle({}, finding.state), durable=False)
         index.add(finding, inputs.plan.per, number if finding.state else None)
-        hyps |= finding.hyps
+        if finding.words:
+            words.by_key[finding.key] = dict(sorted(finding.words.items()))
+    if inputs.paths.data:
+        notes.account_for(inputs.data)
+    words.write(folder)
     _write_manifest(inputs, folder, findings, index)
     write_bundle(folder / SHARED, STATE_KIND, findings.shared.to_bundle())
     copy_structure(inputs.exp, folder / "base")
@@ -150,8 +159,8 @@ def write_adaptation(runner: Runner, findings: Findings, notes: Notes) -> dict[s
     if findings.kind != "system":
         write_rows(folder / "spk2model", sorted(index.spk2model.items()))
         write_rows(folder / "utt2model", sorted(index.utt2model.items()))
-        _write_transforms(inputs, folder, findings)
+        _write_transforms(inputs, folder, findings, transforms)
         if findings.kind == "models":
             _write_models(runner, sorted(index.specs))
-        write_kaldi_script(folder, findings.kind, system.pipeline, inputs.settings.search, index.default)
-    return hyps or None
+        write_rows(folder / "unchanged", ([key] for key in sorted(index.specs) if index.specs[key].unchanged))
+        write_kaldi_script(folder, findings.kind, system, inputs.search, index.default, transforms)

@@ -1,39 +1,32 @@
 """What `make-data` needs to know of its source, be that a `wav.scp` or lhotse manifests."""
 
 import json
-import math
-import shlex
-import sys
+import re
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from kaldiadapt.errors import bad_input
+from kaldiadapt.errors import bad_input, log
+from kaldiadapt.features.mfcc import MfccOptions
 from kaldiadapt.io.datadir import read_utt2spk
-from kaldiadapt.io.manifests import audio_sources, prefixed_id, read_cuts, utterance_cuts
+from kaldiadapt.io.manifests import IN_SHAR, audio_sources, plain_id, prefixed_id, read_pieces, speaker_id
+from kaldiadapt.io.segments import Segment, read_segments
 from kaldiadapt.io.sources import Location, Resolver
-from kaldiadapt.io.text import fields, read_table, write_rows
+from kaldiadapt.io.text import keyed_like, read_table
 
 
 @dataclass(frozen=True)
-class Stretch:
-    """Of a recording in a wav.scp."""
-
-    recording: str
-    location: Location
-    times: tuple[float, float] | None = None  # from `segments`; an end of -1 is that of the recording
-
-
-@dataclass(frozen=True)
-class Cut:
-    plain: dict[str, Any]  # as lhotse writes it
-
-
-@dataclass
 class Utterance:
+    """Its audio is a location in a wav.scp, or a cut as lhotse writes it."""
+
+    name: str  # in the source
     speaker: str
     text: str | None
-    audio: Stretch | Cut
+    location: Location | None = None
+    cut: dict[str, Any] | None = None
+    segment: Segment | None = None  # a cut has been made to it already
+    warp: float = 1.0
+    fault: str = ""  # why it cannot be used, where that is known from the start
 
 
 @dataclass
@@ -44,7 +37,7 @@ class Corpus:
 
     def sort_by_speaker(self) -> None:
         """Kaldi's scripts need utterances and speakers to sort alike. Where they do not, ids get the speaker first."""
-        speakers = [self.utterances[utt].speaker for utt in sorted(self.utterances)]
+        speakers = [one.speaker for _, one in sorted(self.utterances.items()) if not one.fault]
         if speakers != sorted(speakers):
             renamed = {prefixed_id(utt, one.speaker): one for utt, one in self.utterances.items()}
             if len(renamed) < len(self.utterances):
@@ -52,81 +45,64 @@ class Corpus:
             self.utterances = renamed
 
 
-def _segment(where: str, row: str, recordings: dict[str, str]) -> tuple[str, tuple[float, float]]:
-    recording, *times = fields(row)[:3] or [""]
-    try:
-        start, end = map(float, times)
-    except ValueError:
-        start = end = math.nan
-    if recording not in recordings or not (0 <= start < end < math.inf or (0 <= start < math.inf and end == -1)):
-        raise bad_input(
-            where, f"expected a recording of wav.scp, a start and an end, found '{row}'", "Correct the line"
-        )
-    return recording, (start, end)
+def _warps(folder: Path, speakers: dict[str, str], options: MfccOptions) -> dict[str, float]:
+    """For each utterance that has one. As in steps/make_mfcc.sh, spk2warp goes before utt2warp."""
+    path = next((folder / name for name in ("spk2warp", "utt2warp") if (folder / name).exists()), None)
+    if path is None:
+        return dict.fromkeys(speakers, 1.0)
+    log.info("The features are warped by %s", path)
+    table = read_table(path, columns=1)
+    for key, text in table.items():
+        if not re.fullmatch(r"\d*\.?\d+", text) or not options.allows_warp(float(text)):
+            fault = f"expected a factor from 0.5 to 2 that suits --vtln-low and --vtln-high, found '{text}'"
+            raise bad_input(f"{path}, key '{key}'", fault, "Correct it, or the MFCC settings")
+    keys = {utt: speaker if path.name == "spk2warp" else utt for utt, speaker in speakers.items()}
+    return {utt: float(table[key]) for utt, key in keys.items() if key in table}
 
 
-def from_wav_scp(folder: Path, allow_pipes: bool) -> Corpus:
-    recordings, resolve = read_table(folder / "wav.scp"), Resolver(folder / "wav.scp", allow_pipes)
-    segments = read_table(folder / "segments") if (folder / "segments").exists() else None
-    text, speakers = read_table(folder / "text") if (folder / "text").exists() else {}, read_utt2spk(folder)
-    corpus = Corpus(files={path for path in folder.iterdir() if path.is_file()})
-    odd = sorted(set(speakers) ^ set(recordings if segments is None else segments))
-    if odd:
-        fault = f"'{odd[0]}' is in only one of utt2spk and {'wav.scp' if segments is None else 'segments'}"
-        raise bad_input(folder, fault, "Run utils/fix_data_dir.sh, or add the entry")
-    for utt, speaker in speakers.items():
-        where = f"{folder / 'segments'}, key '{utt}'"
-        name, times = (utt, None) if segments is None else _segment(where, segments[utt], recordings)
+def from_wav_scp(folder: Path, options: MfccOptions, allow_pipes: bool) -> Corpus:
+    speakers, resolve = read_utt2spk(folder), Resolver(folder / "wav.scp", allow_pipes)
+    segments = keyed_like(read_segments(folder / "segments"), speakers) if (folder / "segments").exists() else None
+    recordings = keyed_like(
+        read_table(folder / "wav.scp"), {one.recording for one in segments.values()} if segments else speakers
+    )
+    text = keyed_like(read_table(folder / "text"), speakers) if (folder / "text").exists() else {}
+    corpus, warps = (
+        Corpus(files={path for path in folder.iterdir() if path.is_file()}),
+        _warps(folder, speakers, options),
+    )
+    for utt in sorted({*speakers, *(recordings if segments is None else segments)}):
+        segment = None if segments is None else segments.get(utt)
+        name, one = segment.recording if segment else utt, Utterance(utt, speakers.get(utt, utt), text.get(utt))
+        tables = {"utt2spk": utt in speakers, "segments": segments is None or utt in segments}
+        tables |= {"wav.scp": name in recordings, "spk2warp or utt2warp": utt in warps}
+        if not all(tables.values()):
+            corpus.utterances[utt] = replace(one, fault=f"it has no entry in {min(tables, key=tables.__getitem__)}")
+            continue
         location = resolve(name, recordings[name])
-        target = location.target if location.is_pipe else str(Path(location.target).absolute())
-        corpus.utterances[utt] = Utterance(
-            speaker,
-            text.get(utt),
-            Stretch(name, replace(location, target=target, folder=location.folder.absolute()), times),
-        )
+        target = location.target if location.is_pipe or location.is_lost else str(Path(location.target).absolute())
+        location = replace(location, target=target, folder=location.folder.absolute())
+        corpus.utterances[utt] = replace(one, location=location, segment=segment, warp=warps[utt])
         corpus.has_pipes |= location.is_pipe
         corpus.files |= set() if location.is_pipe else {Path(target)}
     return corpus
 
 
 def from_manifests(source: Path, supervisions: Path | None, allow_pipes: bool) -> Corpus:
-    corpus = Corpus(files={source, supervisions or source})
-    for utt, speaker, text, cut in utterance_cuts(read_cuts(source, supervisions), source):
-        if utt in corpus.utterances:
-            raise bad_input(source, f"the id '{utt}' appears twice", "Give each supervision its own id, in one cut")
-        corpus.utterances[utt] = Utterance(speaker, text and " ".join(text.split()), Cut(cut))
+    corpus = Corpus(files={*(source.iterdir() if source.is_dir() else [source]), supervisions or source})
+    for piece in read_pieces(source, supervisions):
+        own, cut = piece.segment, json.loads(json.dumps(piece.cut))
+        utt, text = plain_id(own.id), own.text and " ".join(own.text.split())
+        channel = own.channel if isinstance(own.channel, int) else None
+        segment = Segment(plain_id(own.recording_id), own.start, own.end, channel)
+        corpus.utterances[utt] = Utterance(utt, speaker_id(own), text, cut=cut, segment=segment, fault=piece.fault)
         for audio in audio_sources(cut):
             if audio["type"] == "file":
                 audio["source"] = str(Path(audio["source"]).absolute())
                 corpus.files.add(Path(audio["source"]))
-            elif allow_pipes:
+            elif audio["type"] != IN_SHAR:
+                if not allow_pipes:
+                    fault = f"the audio of '{utt}' is of type {audio['type']}, and --no-pipes allows only files"
+                    raise bad_input(source, fault, "Store it in a file")
                 corpus.has_pipes = True
-            else:
-                fault = f"the audio of '{utt}' is of type {audio['type']}, and --no-pipes allows only files"
-                raise bad_input(source, fault, "Store it in a file")
     return corpus
-
-
-def _wav_entry(location: Location) -> str:
-    if location.is_pipe:
-        return f"cd {shlex.quote(str(location.folder))} && {location.target}"
-    return f"{location.target}:{location.offset}" if location.offset else location.target
-
-
-def write_audio_tables(corpus: Corpus, staging: Path, final: Path, rate: float) -> None:
-    """wav.scp and segments. Each cut gets a pipe, since it may be any mix of channels and files."""
-    entries, segments, offset = {}, [], 0
-    for utt, one in sorted(corpus.utterances.items()):
-        if isinstance(one.audio, Cut):
-            with (staging / "cuts.jsonl").open("a", encoding="ascii") as file:
-                command = [sys.executable, "-m", "kaldiadapt.stages.cut_to_wav", str(final / "cuts.jsonl"), str(offset)]
-                offset += file.write(json.dumps(one.audio.plain) + "\n")
-            entries[utt] = f"{shlex.join(command)} {rate:.0f} |"
-        elif one.audio.times:
-            entries[one.audio.recording] = _wav_entry(one.audio.location)
-            segments.append((utt, one.audio.recording, *one.audio.times))
-        else:
-            entries[utt] = _wav_entry(one.audio.location)
-    write_rows(staging / "wav.scp", sorted(entries.items()))
-    if segments:
-        write_rows(staging / "segments", segments)

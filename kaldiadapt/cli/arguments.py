@@ -69,7 +69,7 @@ class _Command:
 
     def with_adaptation(self) -> None:
         self.option("--adapted", "use this result of `adapt`, or a Kaldi dir with trans.N", "DIR")
-        self.option("--adapt", "adapt on the way", choices=METHODS)
+        self.option("--adapt", "adapt on the way; with --adapted, go on from that", choices=METHODS)
 
 
 def _add_main_commands(commands: Any) -> None:
@@ -90,6 +90,8 @@ def _add_main_commands(commands: Any) -> None:
     command.option(
         "--engine", "kaldi: stock Kaldi does the last pass, and leaves lattices", choices=("builtin", "kaldi")
     )
+    command.switch("--lattices", "also write lat.1.gz")
+    command.switch("--ctm", "also write words.ctm, with confidences")
     command.with_search()
     command.with_method_options()
 
@@ -141,7 +143,7 @@ def _add_reports(commands: Any) -> None:
 
 def _add_preparation(commands: Any) -> None:
     command = _Command(commands, "make-data", "Make a Kaldi data dir with MFCCs and CMVN.", "")
-    command.positional("source", "lhotse cuts, lhotse recordings, or a data dir with wav.scp")
+    command.positional("source", "lhotse cuts or recordings, a Shar folder, or a data dir with wav.scp")
     command.positional("out", _POSITIONALS["out"])
     command.option("--supervisions", "the supervisions that go with recordings", "FILE")
     command.option("--mfcc-config", "default: conf/mfcc.conf", "FILE")
@@ -155,7 +157,7 @@ def _add_preparation(commands: Any) -> None:
     command.positional("out", "the output folder")
 
     command = _Command(commands, "prepare-lang", "Starter: a lang dir from a lexicon.", "")
-    command.positional("lexicon", "lines of a word and its phones")
+    command.positional("lexicon", "lines of a word and its phones; also lexiconp.txt, an MFA dictionary or CMUdict")
     command.positional("out", _POSITIONALS["out"])
 
     command = _Command(commands, "train-mono", "Starter: monophones from a flat start.", "data lang out")
@@ -163,8 +165,8 @@ def _add_preparation(commands: Any) -> None:
     command.option("--rounds", "rounds of alignment and training (default 24)", "N", type=int)
     command.with_settings()
 
-    command = _Command(commands, "make-graph", "Starter: a decoding graph for a monophone model.", "lang exp out")
-    command.option("--arpa", "a language model (default: a loop over all words)", "FILE")
+    command = _Command(commands, "make-graph", "Make a decoding graph, as utils/mkgraph.sh does.", "lang exp out")
+    command.option("--arpa", "a language model (default: LANG/G.fst, else a loop over all words)", "FILE")
 
 
 def _whole_numbers(text: str) -> list[int]:

@@ -1,101 +1,96 @@
 """kaldiadapt-decode-fmllr: `decode --adapt auto` behind the arguments of Kaldi's steps/decode_fmllr.sh."""
 
-import argparse
 import os
 import shlex
 import subprocess
 import sys
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import kaldiadapt
 from kaldiadapt.cli.guard import guarded
-from kaldiadapt.errors import bad_input
+from kaldiadapt.cli.stock_options import StockOptions
+from kaldiadapt.errors import bad_input, log
 
-_SEARCH = {"acwt": 0.083333, "beam": 13.0, "max_active": 7000, "lattice_beam": 6.0}  # the stock script's defaults
-_NEEDLESS = (
-    "first_beam",
-    "first_max_active",
-    "silence_weight",
-    "fmllr_update_type",
-    "max_fmllr_jobs",
-    "num_threads",
-    "parallel_opts",
-    "stage",
-)
-
-
-def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(prog="kaldiadapt-decode-fmllr", description=__doc__, allow_abbrev=False)
-    for name in ("graph", "data", "out"):
-        parser.add_argument(name, metavar=f"{name.upper()}_DIR")
-
-    def option(name: str, default: object, text: str, **more: Any) -> None:
-        flags = dict.fromkeys([f"--{name.replace('_', '-')}", f"--{name}"])
-        parser.add_argument(*flags, default=default, help=text, metavar="X", **more)
-
-    for name, default in _SEARCH.items():
-        option(name, default, f"default {default}")
-    option("nj", 4, "number of jobs", type=int)
-    option("cmd", "run.pl", "the launcher")
-    option("config", None, "a file of name=value lines that set these options")
-    option("si_dir", None, "a finished speaker-independent decode, whose lattices are the first pass")
-    option("skip_scoring", "false", "true or false", choices=("true", "false"))
-    option("scoring_opts", "", "passed to local/score.sh")
-    option("independent", "false", "true: learn nothing from the other speakers", choices=("true", "false"))
-    for name in _NEEDLESS:
-        option(name, None, "accepted, and has no effect")
-    return parser
+_SETTINGS = {  # option: its setting, and the stock script's default
+    "acwt": ("search.acwt", "0.083333"),
+    "beam": ("search.beam", "13.0"),
+    "max_active": ("search.max_active", "7000"),
+    "lattice_beam": ("search.lattice_beam", "6.0"),
+    "first_beam": ("auto.first_beam", "10.0"),
+    "first_max_active": ("auto.first_max_active", "2000"),
+    "silence_weight": ("fmllr.silence_weight", "0.01"),
+}
+_MODELS = ("alignment_model", "adapt_model", "final_model")
+_DEFAULTS = {name: default for name, (_, default) in _SETTINGS.items()} | dict.fromkeys(_MODELS, "")
+_DEFAULTS |= {"stage": "0", "nj": "4", "cmd": "run.pl", "si_dir": "", "fmllr_update_type": "full", "num_threads": "1"}
+_DEFAULTS |= {
+    "parallel_opts": "",
+    "skip_scoring": "false",
+    "scoring_opts": "",
+    "max_fmllr_jobs": "25",
+    "independent": "false",
+}
+_SCORING_STAGE = 5
 
 
-def _config_flags(path: str) -> list[str]:
-    from kaldiadapt.io.text import numbered_lines
+def _explain(options: StockOptions) -> None:
+    for name in ("silence_weight", "fmllr_update_type"):
+        options.say(name, "shapes trans.N. The models that decode are chosen from the data")
+    options.say("num_threads", "has no effect: each job has one thread, and a speaker spreads over all jobs")
+    options.say("parallel_opts", "has no effect, as in the stock script")
+    options.say("max_fmllr_jobs", "has no effect: no job reads lattices to estimate transforms")
+    if 1 < options.whole("stage") < _SCORING_STAGE:
+        options.say("stage", "acts as --stage 1: nothing after the first pass is kept between stages")
 
-    try:
-        items = [item for _, line in numbered_lines(Path(path)) for item in shlex.split(line, comments=True)]
-    except ValueError as error:
-        raise bad_input(path, f"expected lines of name=value ({error})", "Correct it") from None
-    return [f"--{item}" for item in items]
 
+def _decode(options: StockOptions, graph: Path, data: Path, out: Path) -> list[Path]:
+    """Returns the decode dirs that it wrote."""
+    from kaldiadapt.commands.drop_ins.decode_fmllr import decode_fmllr, first_pass_dir
+    from kaldiadapt.drivers.recognition import default_exp
+    from kaldiadapt.runtime.request import Paths
 
-def _run(argv: list[str]) -> int:
-    # As in Kaldi's scripts every option takes a value, which may itself start with a dash.
-    words, joined = iter(argv), []
-    for word in words:
-        takes_value = word.startswith("--") and "=" not in word and word != "--help"
-        joined.append(f"{word}={next(words, '')}" if takes_value else word)
-    arguments = _parser().parse_args(joined)
-    if arguments.config:
-        arguments = _parser().parse_args([*_config_flags(arguments.config), *joined])
-    from kaldiadapt.drivers.kaldi_engine import find_program
-    from kaldiadapt.runtime.output import log
-
-    if needless := [name for name in _NEEDLESS if getattr(arguments, name) is not None]:
-        log.info("These options have no effect here: %s", ", ".join(needless))
-    has_kaldi = find_program("gmm-latgen-map") is not None
-    if not has_kaldi:
-        log.warning("gmm-latgen-map is not on PATH, so there are hypotheses but no lattices")
-    result = kaldiadapt.decode(
-        arguments.graph,
-        arguments.data,
-        arguments.out,
-        adapt="auto",
-        ali=arguments.si_dir or None,
-        independent=arguments.independent == "true",
-        engine="kaldi" if has_kaldi else "builtin",
-        settings=kaldiadapt.load_settings(overrides={f"search.{name}": getattr(arguments, name) for name in _SEARCH}),
-        jobs=kaldiadapt.Jobs(arguments.nj, None if arguments.cmd.strip() == "run.pl" else arguments.cmd),
+    first = options["si_dir"] or (first_pass_dir(out) if options.whole("stage") > 0 else None)
+    exp = out.parent if options["adapt_model"] else default_exp(graph, out)
+    models = {name: options[name] or None for name in _MODELS}
+    paths = Paths.checked(graph=graph, data=data, exp=exp, ali=first, **models)
+    final = paths.final_model or exp / "final.mdl"  # the stock script's default, whatever model it adapts with
+    is_other = final.exists() and not final.samefile(paths.adapt_model or exp / "final.mdl")
+    if is_other:
+        log.info("%s makes the last pass, behind trans.N alone", final)
+    overrides = {setting: options[name] for name, (setting, _) in _SETTINGS.items()} | {"fmllr.form": options.form}
+    result = decode_fmllr(
+        replace(paths, final_model=final if is_other else None),
+        out,
+        kaldiadapt.load_settings(overrides=overrides),
+        options.jobs(),
+        options.job_files(data),
+        independent=options.flag("independent"),
     )
     print(result.score or "", end="", flush=True)
-    if arguments.skip_scoring == "true" or not has_kaldi:
+    return [out] if first else [first_pass_dir(out), out]
+
+
+def _run(argv: Sequence[str]) -> int:
+    options = StockOptions("kaldiadapt-decode-fmllr", str(__doc__), "GRAPH_DIR DATA_DIR DECODE_DIR", _DEFAULTS, argv)
+    (graph, data, out), skips_scoring = map(Path, options.positionals), options.flag("skip_scoring")
+    _explain(options)
+    only_scores = options.whole("stage") >= _SCORING_STAGE
+    if only_scores and not (out / "lat.1.gz").exists():
+        raise bad_input(out, "has no lattices to score", "Leave out --stage")
+    folders = [out] if only_scores else _decode(options, graph, data, out)
+    if skips_scoring:
         return 0
     if not os.access("local/score.sh", os.X_OK):
         log.warning("There is no executable local/score.sh, so the lattices are not scored")
         return 0
-    scoring = ["local/score.sh", *shlex.split(arguments.scoring_opts), "--cmd", arguments.cmd]
-    return subprocess.run([*scoring, arguments.data, arguments.graph, arguments.out]).returncode
+    for folder in folders:
+        scoring = ["local/score.sh", *shlex.split(options["scoring_opts"]), "--cmd", options["cmd"]]
+        if status := subprocess.run([*scoring, data, graph, folder]).returncode:
+            raise bad_input(folder, f"local/score.sh failed with status {status}", "Mend it, then add --stage 5")
+    return 0
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    return guarded(lambda: _run(list(sys.argv[1:] if argv is None else argv)))
+    return guarded(lambda: _run(sys.argv[1:] if argv is None else argv))

@@ -5,7 +5,7 @@ import os
 import sys
 from collections.abc import Callable
 
-from kaldiadapt.errors import KaldiAdaptError
+from kaldiadapt.errors import KaldiAdaptError, log
 
 
 class _Formatter(logging.Formatter):
@@ -16,7 +16,7 @@ class _Formatter(logging.Formatter):
 def guarded(work: Callable[[], int], quiet: bool = False) -> int:
     """Run with messages on standard error, and with one line in place of a traceback for the user's faults."""
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # starting threads that are never used takes time
-    log, handler = logging.getLogger("kaldiadapt"), logging.StreamHandler()
+    handler = logging.StreamHandler()
     handler.setFormatter(_Formatter())
     log.addHandler(handler)
     level = log.level

@@ -8,13 +8,12 @@ from kaldiadapt.adapted_dir.reader import Adaptation, with_stored_tree
 from kaldiadapt.adapted_dir.stock_script import PROGRAMS, SCRIPT
 from kaldiadapt.drivers.dispatch import run_method
 from kaldiadapt.drivers.frame import running
-from kaldiadapt.errors import bad_input, require_choice
+from kaldiadapt.errors import bad_input, log, require_choice
 from kaldiadapt.methods.table import METHODS
 from kaldiadapt.runtime.jobs import Jobs
 from kaldiadapt.runtime.notes import Notes, Result
-from kaldiadapt.runtime.output import log
 from kaldiadapt.runtime.request import PathArg, Paths, Plan, Request
-from kaldiadapt.runtime.speech import Transcribed
+from kaldiadapt.runtime.transcribed import Transcribed
 from kaldiadapt.settings import Settings
 
 
@@ -71,8 +70,7 @@ def adapt(
     plan.check(paths)
     with running("adapt", Transcribed, Request(paths, settings, plan), out, jobs) as runner:
         notes = Notes()
-        run_method(runner, notes)
-        notes.require_some_use(runner.inputs.data)
+        run_method(runner, notes, stands_alone=True)
         kind, result = Adaptation(runner.out.staging).kind, notes.publish(runner.out)
     if kind == "system":
         log.info("This is an exp dir. With stock Kaldi: steps/decode.sh GRAPH DATA %s", shlex.quote(f"{out}/decode"))

@@ -4,27 +4,29 @@ import re
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from kaldiadapt.adapted_dir.models import models_of
 from kaldiadapt.arrays import Array
 from kaldiadapt.drivers.frame import running
-from kaldiadapt.errors import KaldiAdaptError, require_choice
+from kaldiadapt.drivers.stock_transforms import write_transforms
+from kaldiadapt.errors import KaldiAdaptError, log, require_choice
 from kaldiadapt.io.expdir import copy_structure
+from kaldiadapt.io.job_files import JobFiles
 from kaldiadapt.io.models import emit_model
 from kaldiadapt.io.text import write_rows
 from kaldiadapt.io.tokens import encode
 from kaldiadapt.methods.bic.allocation import gaussian_cost, sizes_at, sizes_by_occupancy, sizes_for_budget
 from kaldiadapt.model.acoustic import AcousticModel
 from kaldiadapt.model.system import System
+from kaldiadapt.model.transforms import identity
 from kaldiadapt.runtime.inputs import Inputs
 from kaldiadapt.runtime.jobs import Jobs
 from kaldiadapt.runtime.notes import Notes, Result
-from kaldiadapt.runtime.output import log
 from kaldiadapt.runtime.request import PathArg, Paths, Request
-from kaldiadapt.runtime.speech import Transcribed
 from kaldiadapt.runtime.steps import chunks
+from kaldiadapt.runtime.transcribed import Transcribed
 from kaldiadapt.settings import RULES, Settings
 from kaldiadapt.training.ladders import Ladders, build_ladders, read_alignments
 from kaldiadapt.training.rounds import UNIT_UTTERANCES, Training
@@ -80,6 +82,15 @@ def _write_sizes(inputs: Inputs, folder: Path, frames: Array, sizes: Array) -> N
     write_rows(folder / "sizes.tsv", [("pdf", "phone", "state", "frames", "before", "gaussians"), *rows], "\t")
 
 
+def _copy_transforms(inputs: Inputs, folder: Path) -> None:
+    """A speaker without one was trained on as they are."""
+    known, speakers = inputs.training_transforms, inputs.data.utterances_of
+    if known.files:
+        found = (known.get(speaker, utts[0]) for speaker, utts in speakers.items())
+        transforms = (identity(inputs.system.gmm.dim) if one is None else one for one in found)
+        write_transforms(JobFiles(folder, inputs.data.speaker_of), speakers, transforms)
+
+
 def bic(
     data: PathArg,
     lang: PathArg,
@@ -106,13 +117,19 @@ def bic(
         raise KaldiAdaptError("--dev serves --sweep, and --graph serves --dev. Add what is missing.")
     size_limit = None if max_size is None else _parse_size(max_size)
     paths = Paths.checked(data=data, lang=lang, exp=exp, dev=dev, graph=graph)
-    options = {"num_gauss": num_gauss, "max_size": size_limit, "penalty": penalty, "sweep": sweep, "rule": rule}
+    options: dict[str, Any] = {
+        "num_gauss": num_gauss,
+        "max_size": size_limit,
+        "penalty": penalty,
+        "sweep": sweep,
+        "rule": rule,
+    }
     with running("bic", Transcribed, Request(paths, settings or Settings()), out, jobs, **options) as runner:
         inputs, folder, notes = runner.inputs, runner.out.staging, Notes()
         system, own = inputs.system, inputs.settings.bic
         inputs.training_labels.require_some_of(inputs.data)
         if own.realign_every:
-            inputs.open_now("text", "aligner")
+            inputs.open_now("aligner", "text")
         if size_limit is not None:
             fixed, each = _file_size(system)
             num_gauss = (size_limit - fixed) // each
@@ -121,6 +138,7 @@ def bic(
         units = chunks([utt for utt in inputs.data.speaker_of if utt not in held_out], UNIT_UTTERANCES)
         alignments = runner.run("alignments", read_alignments, units)
         notes.take(part.notes for part in alignments)
+        notes.account_for(inputs.data)
         ladders = build_ladders(runner, alignments, rule)
         if penalty is None:
             _require_possible(system, budgets, ladders.limits)
@@ -142,6 +160,6 @@ def bic(
             training = trials.finish()
         copy_structure(inputs.exp, folder)
         training.write(folder, notes)
-        models_of(inputs, None).write_speaker_transforms(folder)
+        _copy_transforms(inputs, folder)
         _write_sizes(inputs, folder, ladders.frames, training.system.gmm.sizes)
         return notes.publish(runner.out)

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from kaldiadapt.adapted_dir.reader import MANIFEST, Adaptation
-from kaldiadapt.errors import KaldiAdaptError, bad_input
+from kaldiadapt.errors import KaldiAdaptError, bad_input, log
 from kaldiadapt.io.bundles import damaged_if_odd
-from kaldiadapt.io.datadir import read_utt2spk
+from kaldiadapt.io.datadir import read_data_text, read_utt2spk
 from kaldiadapt.io.lang import Lang
 from kaldiadapt.io.lattices import parse_lattice
 from kaldiadapt.io.records import read_record
@@ -17,8 +17,9 @@ from kaldiadapt.io.text import numbered_lines, read_text, read_transcripts, writ
 from kaldiadapt.report.comparison import Comparison, Entry, aligned_text
 from kaldiadapt.report.page import render
 from kaldiadapt.runtime.notes import Notes, Result
-from kaldiadapt.runtime.output import RECORD, RECORD_KIND, OutputDir, log
+from kaldiadapt.runtime.output import RECORD, RECORD_KIND, OutputDir
 from kaldiadapt.runtime.request import PathArg, Paths, existing
+from kaldiadapt.search.wer import warn_of_spelling
 from kaldiadapt.settings import SearchSettings
 
 
@@ -70,7 +71,7 @@ def compare(
         raise KaldiAdaptError("There is nothing to compare. Name at least one decode dir.")
     paths = Paths.checked(data=data, graph=graph).by_role()
     folders = [existing(path, "decode") for path in decodes]
-    references, speaker_of = read_transcripts(paths["data"] / "text"), read_utt2spk(paths["data"])
+    references, speaker_of = read_data_text(paths["data"]), read_utt2spk(paths["data"])
     references = {utt: words for utt, words in references.items() if utt in speaker_of}
     root = os.path.commonpath([folder.absolute().parent for folder in folders])
     entries = [_entry(os.path.relpath(folder, root), folder, paths.get("graph"), acwt) for folder in folders]
@@ -78,6 +79,7 @@ def compare(
         missing = sum(utt not in entry.hypotheses for utt in references)
         if missing == len(references):
             raise bad_input(folder, f"expected hypotheses for {data}, found none", "Name the data that was decoded")
+        warn_of_spelling(references, entry.hypotheses, folder)
         if missing:
             log.warning("%s lacks %d utterances, whose words count as deleted", folder, missing)
     inputs = {"inputs": {"data": paths["data"].absolute(), "decodes": [folder.absolute() for folder in folders]}}

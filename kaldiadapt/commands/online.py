@@ -26,7 +26,8 @@ from kaldiadapt.model.posteriors import Posteriors
 from kaldiadapt.runtime.inputs import Inputs
 from kaldiadapt.runtime.notes import Notes
 from kaldiadapt.runtime.request import PathArg, Paths, Request
-from kaldiadapt.runtime.speech import Transcribed
+from kaldiadapt.runtime.transcribed import Transcribed
+from kaldiadapt.search.engine import Beam
 from kaldiadapt.settings import Settings
 
 _KIND = "kaldiadapt-online"
@@ -99,10 +100,12 @@ class OnlineAdapter:
     def _recognised(self, frames: Array, *, lattice: bool) -> tuple[list[str], Posteriors]:
         if self._inputs.paths.graph is None:
             raise KaldiAdaptError("Speech without a transcript or an alignment must be decoded. Give graph=.")
-        found = self._inputs.decoder.decode(self.model, frames, lattice)
+        inputs, search = self._inputs, self._inputs.search
+        found = inputs.decoder.decode(self.model, frames, Beam.of(search, lattice=lattice))
         if len(found.path.alignment) != len(frames):
             raise UnusableUtteranceError("No path through the graph is as long as this utterance. Leave it out.")
-        return [self._inputs.graph_dir.words[word] for word in found.path.words], found.posteriors
+        states = found.states(inputs.system.transitions, search.posterior_scale)
+        return [inputs.graph_dir.words[word] for word in found.path.words], states
 
     def decode(self, feats: npt.ArrayLike, *, cmvn: npt.ArrayLike | None = None) -> list[str]:
         """Recognise with the current model, and learn nothing."""
@@ -132,7 +135,9 @@ class OnlineAdapter:
             elif transcript is not None:
                 if inputs.paths.lang is None:
                     raise KaldiAdaptError("A transcript needs the lexicon. Give lang=.")
-                numbers, _ = inputs.lang.encode(transcript.split() if isinstance(transcript, str) else list(transcript))
+                numbers = inputs.lang.encode(
+                    inputs.speller.spelt(transcript.split() if isinstance(transcript, str) else list(transcript))
+                )
                 states = Posteriors.from_alignment(inputs.aligner.align(model, frames, numbers).alignment)
             else:
                 (words, states), model = self._recognised(frames, lattice=True), self.model

@@ -5,12 +5,12 @@ from kaldiadapt.adapted_dir.state import Shared
 from kaldiadapt.adapted_dir.writer import write_adaptation
 from kaldiadapt.drivers.frame import running
 from kaldiadapt.drivers.profile_build import tree_for
+from kaldiadapt.errors import log
 from kaldiadapt.methods.profile.tree import count_nodes, node_name
 from kaldiadapt.methods.report import Report
 from kaldiadapt.runtime.inputs import Inputs
 from kaldiadapt.runtime.jobs import Jobs
 from kaldiadapt.runtime.notes import Notes, Result
-from kaldiadapt.runtime.output import log
 from kaldiadapt.runtime.request import PathArg, Paths, Plan, Request
 from kaldiadapt.settings import Settings
 

@@ -2,25 +2,40 @@
 
 from collections import Counter
 
-from kaldiadapt.adapted_dir.reader import opened
+from kaldiadapt.adapted_dir.findings import Findings
+from kaldiadapt.adapted_dir.reader import Adaptation, opened
 from kaldiadapt.adapted_dir.writer import write_adaptation
-from kaldiadapt.drivers import auto, per_corpus, per_speaker, profile
-from kaldiadapt.methods.table import method_named
+from kaldiadapt.drivers import per_corpus, per_speaker, profile
+from kaldiadapt.drivers.auto import passes
+from kaldiadapt.errors import bad_input, log
+from kaldiadapt.methods.table import METHODS, method_named
+from kaldiadapt.runtime.inputs import Inputs
 from kaldiadapt.runtime.jobs import Runner
 from kaldiadapt.runtime.notes import Notes
-from kaldiadapt.runtime.output import log
 from kaldiadapt.runtime.speech import Speeches
 
-_DRIVERS = {"learner": per_speaker.learn_speakers, "profile": profile.choose_nodes, "auto": auto.adapt_automatically}
+_DRIVERS = {"learner": per_speaker.learn_speakers, "profile": profile.choose_nodes, "auto": passes.adapt_automatically}
 
 
-def run_method(runner: Runner[Speeches], notes: Notes) -> dict[str, list[int]] | None:
-    """Make the staging folder an adapted dir. Returns the hypotheses, if the method made its own on the way."""
+def _require_enrolment(earlier: Adaptation, inputs: Inputs) -> None:
+    plan, entry = inputs.plan, METHODS[earlier.method]
+    has_state = entry.driver == "auto" or all(spec.state is not None for spec in earlier.specs.values())
+    if not has_state or (earlier.method, earlier.per) != (plan.method, plan.per) or plan.per != "speaker":
+        fault = f"comes from {earlier.method} for each {earlier.per}, and --adapt {plan.method} cannot go on from it"
+        raise bad_input(earlier.folder, fault, "Use auto or pooled for each speaker, the same one for both")
+    if any(getattr(earlier.settings, name) != getattr(inputs.settings, name) for name in entry.sections):
+        raise bad_input(earlier.folder, f"was made with other settings of {earlier.method}", "Give the same ones")
+
+
+def run_method(runner: Runner[Speeches], notes: Notes, *, stands_alone: bool) -> Findings:
+    """Make the staging folder an adapted dir."""
     inputs, plan, name = runner.inputs, runner.inputs.plan, str(runner.inputs.plan.method)
+    if inputs.paths.adapted:
+        _require_enrolment(opened(inputs, inputs.paths.adapted), inputs)
     if inputs.paths.ali:
         inputs.labels.require_some_of(inputs.data)
     elif inputs.has_transcripts:
-        inputs.open_now("text", "aligner")
+        inputs.open_now("aligner", "text")
     if plan.per == "corpus":
         name = method_named(name).on_corpus or name
     driver = method_named(name).driver
@@ -28,8 +43,8 @@ def run_method(runner: Runner[Speeches], notes: Notes) -> dict[str, list[int]] |
         findings = per_corpus.learn_corpus(runner, name, notes)
     else:
         findings = _DRIVERS[driver](runner, name, notes)
-    hyps = write_adaptation(runner, findings, notes)
+    write_adaptation(runner, findings, notes, stands_alone=stands_alone)
     if method_named(str(plan.method)).driver == "auto":
         choices = Counter(report["choice"] for report in opened(inputs, runner.out.staging).reports.values())
         log.info("Chosen: %s", ", ".join(f"{choice} for {count}" for choice, count in choices.most_common()))
-    return hyps
+    return findings

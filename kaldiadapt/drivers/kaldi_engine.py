@@ -1,31 +1,31 @@
 """The last pass of `decode`, by stock Kaldi's lattice decoders. No shell is involved."""
 
-import gzip
 import itertools
 import os
 import shutil
 import subprocess
 import tempfile
-from dataclasses import dataclass
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
 from kaldiadapt.adapted_dir.models import models_of
 from kaldiadapt.adapted_dir.stock_script import PROGRAMS, search_flags
-from kaldiadapt.arrays import Array
 from kaldiadapt.errors import KaldiAdaptError
+from kaldiadapt.io.lattices import parse_lattice
 from kaldiadapt.io.matrices import encode_matrix
 from kaldiadapt.io.models import emit_gmm, write_model
 from kaldiadapt.io.regtrees import emit_class_transforms, emit_regtree
-from kaldiadapt.io.tables import write_archive
-from kaldiadapt.io.text import read_transcripts, write_rows, write_text
-from kaldiadapt.io.tokens import encode
+from kaldiadapt.io.tables import read_archive, write_archive
+from kaldiadapt.io.text import write_rows
+from kaldiadapt.io.tokens import Reader, encode
 from kaldiadapt.model.acoustic import AcousticModel
 from kaldiadapt.model.transforms import apply_transform
 from kaldiadapt.runtime.inputs import Inputs
 from kaldiadapt.runtime.notes import Notes
-from kaldiadapt.runtime.steps import Step
+from kaldiadapt.runtime.speech import Outcome, Searched
+from kaldiadapt.search.engine import BestPath
 
 
 def find_program(name: str) -> str | None:
@@ -52,7 +52,7 @@ def _run(folder: Path, name: str, *arguments: str) -> None:
 
 def _latgen(inputs: Inputs, folder: Path, models: dict[str, AcousticModel]) -> None:
     """The models are all of one kind."""
-    first, flags = next(iter(models.values())), search_flags(inputs.settings.search)
+    first, flags = next(iter(models.values())), search_flags(inputs.search)
     write_model(folder / "final.mdl", AcousticModel(inputs.system.transitions, first.gmm))
     if first.regtree is not None:
         (folder / "regtree").write_bytes(encode((first.regtree, first.gmm.offsets), emit_regtree))
@@ -68,16 +68,19 @@ def _latgen(inputs: Inputs, folder: Path, models: dict[str, AcousticModel]) -> N
         _run(folder, PROGRAMS["models"], *flags, *arguments.split())
 
 
-@dataclass(frozen=True, eq=False)
-class Recognised:
-    notes: Notes
-    hyps: dict[str, list[int]]
-    lattices: Array  # the bytes of a gzipped archive
+def _outcomes(archive: Path, acwt: float) -> Iterator[tuple[str, Outcome]]:
+    def parse(reader: Reader) -> Outcome:
+        start, lattice = reader.position, parse_lattice(reader)
+        words = np.array(lattice.best_words(acwt), np.int32)
+        path = BestPath(lattice.best_alignment(acwt), words, np.zeros_like(words), np.nan, is_complete=True)
+        return Outcome(path, np.frombuffer(reader.data[start : reader.position], np.uint8))
+
+    return ((utt, outcome) for utt, outcome in read_archive(archive, parse).items() if len(outcome.path.alignment))
 
 
-def recognise(inputs: Inputs, utts: list[str], adapted: Path | None) -> Recognised:
-    models, notes, lattices = models_of(inputs, adapted), Notes(), b""
-    hyps: dict[str, list[int]] = {}
+def recognise(inputs: Inputs, utts: list[str], adapted: Path | None) -> Searched:
+    models, notes = models_of(inputs, adapted), Notes()
+    outcomes: dict[str, Outcome] = {}
     ready = []
     for utt in utts:
         with notes.trying(utt):
@@ -91,15 +94,6 @@ def recognise(inputs: Inputs, utts: list[str], adapted: Path | None) -> Recognis
             write_rows(folder / "map", ((utt, names[model]) for utt, _, model in batch))
             write_archive(folder / "feats", ((u, encode_matrix(apply_transform(m.transform, x))) for u, x, m in batch))
             _latgen(inputs, folder, {key: model for model, key in names.items()})
-            _run(folder, "lattice-best-path", f"--acoustic-scale={inputs.settings.search.acwt}", "ark:lat", "ark,t:hyp")
-            hyps |= {utt: list(map(int, words)) for utt, words in read_transcripts(folder / "hyp").items()}
-            lattices += (folder / "lat").read_bytes()
-    notes.skipped |= {utt: "Kaldi's decoder found no path for it" for utt, _, _ in ready if utt not in hyps}
-    zipped = np.frombuffer(gzip.compress(lattices, 3, mtime=0), np.uint8)
-    return Recognised(notes, hyps, zipped)
-
-
-def write_lattices(folder: Path, step: Step[Recognised]) -> None:
-    with (folder / "lat.1.gz").open("wb") as file:
-        file.writelines(part.lattices.tobytes() for part in step)
-    write_text(folder / "num_jobs", "1\n")
+            outcomes.update(_outcomes(folder / "lat", inputs.settings.search.acwt))
+    notes.skipped |= {utt: "Kaldi's decoder found no path for it" for utt, _, _ in ready if utt not in outcomes}
+    return Searched(notes, outcomes)

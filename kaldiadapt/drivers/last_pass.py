@@ -1,23 +1,47 @@
 """The last search of a command, with each utterance's own model."""
 
-from dataclasses import dataclass
+import functools
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
-from kaldiadapt.adapted_dir.models import models_of
-from kaldiadapt.runtime.inputs import Inputs
+from kaldiadapt.adapted_dir.models import Models, models_of
+from kaldiadapt.io.alignments import encode_alignment
+from kaldiadapt.io.job_files import JobFiles
+from kaldiadapt.io.typed import write_typed
+from kaldiadapt.model.acoustic import AcousticModel
 from kaldiadapt.runtime.jobs import Runner
 from kaldiadapt.runtime.notes import Notes
-from kaldiadapt.runtime.speech import Speeches
-from kaldiadapt.runtime.steps import chunks
-from kaldiadapt.search.viterbi import BestPath
+from kaldiadapt.runtime.speech import Guide, Outcome, Searched, Speeches, Want
+from kaldiadapt.runtime.steps import Step, Stored, chunks
 
-_UNIT_UTTERANCES = 40
+_UNIT_UTTERANCES = 10
+_MOST_UNITS = 200
 
 
-@dataclass(frozen=True, eq=False)
-class Searched:
-    notes: Notes
-    paths: dict[str, BestPath]
+def batches(utts: list[str]) -> list[list[str]]:
+    """Small enough to keep jobs evenly busy, in an order that does not depend on their number."""
+    return chunks(utts, max(_UNIT_UTTERANCES, min(len(utts) // _MOST_UNITS, 200)))
+
+
+def search_utterances(
+    inputs: Speeches,
+    utts: list[str],
+    model_of: Callable[[str], AcousticModel],
+    want: Want,
+    models: Models | None = None,
+) -> Searched:
+    """`models`, if given, supplies word costs."""
+    notes, outcomes = Notes(), dict[str, Outcome]()
+    for utt in utts:
+        guide = Guide(word_costs=models.word_costs(utt)) if models else None
+        speeches = inputs.labelled(model_of(utt), [utt], notes, is_first=False, want=want, guide=guide)
+        outcomes |= {speech.utt: speech.outcome for speech in speeches if speech.outcome}
+    return Searched(notes, outcomes)
+
+
+def search_adapted(inputs: Speeches, utts: list[str], adapted: Path | None) -> Searched:
+    models = models_of(inputs, adapted)
+    return search_utterances(inputs, utts, models.__getitem__, Want.OUTPUT, models)
 
 
 def adapted_folder(runner: Runner) -> Path | None:
@@ -25,13 +49,36 @@ def adapted_folder(runner: Runner) -> Path | None:
     return runner.out.staging if runner.inputs.plan.method else runner.inputs.paths.adapted
 
 
-def final_units(inputs: Inputs, adapted: Path | None) -> list[list[str]]:
-    """In sorted order, which Kaldi's scripts expect of archives."""
-    models_of(inputs, adapted).announce_missing()
-    return chunks(list(inputs.data.speaker_of), _UNIT_UTTERANCES)
+def last_pass(runner: Runner[Speeches], adapted: Path | None) -> Step[Searched]:
+    models = models_of(runner.inputs, adapted)
+    models.announce_missing()
+    models.word_costs(next(iter(runner.inputs.data.speaker_of)))  # so that the jobs share the graph's frequencies
+    return runner.run("search", search_adapted, batches(list(runner.inputs.data.speaker_of)), adapted)
 
 
-def search_utterances(inputs: Speeches, utts: list[str], adapted: Path | None) -> Searched:
-    models, notes = models_of(inputs, adapted), Notes()
-    found = (inputs.labelled(models[utt], [utt], notes, is_first=False, confidence=False) for utt in utts)
-    return Searched(notes, {speech.utt: speech.path for one in found for speech in one if speech.path is not None})
+class Outcomes:
+    """Those of a pass, in sorted order as Kaldi's scripts expect of archives, with few parts in memory at a time."""
+
+    def __init__(self, parts: Iterable[Searched], folder: Path) -> None:
+        self.notes, self._files = Notes(), parts.files if isinstance(parts, Step) else []
+        self.file_of: dict[str, Stored[Searched]] = {}
+        self._load = functools.lru_cache(4)(Stored.load)
+        for index, part in enumerate(parts):
+            if index == len(self._files):
+                folder.mkdir(exist_ok=True)
+                self._files.append(Stored(folder / f"{index}.npz"))
+                write_typed(self._files[index].path, part)
+            self.notes.take([part.notes])
+            self.file_of |= dict.fromkeys(part.outcomes, self._files[index])
+
+    def __getitem__(self, utt: str) -> Outcome:
+        return self._load(self.file_of[utt]).outcomes[utt]
+
+    def __iter__(self) -> Iterator[tuple[str, Outcome]]:
+        return ((utt, self[utt]) for utt in sorted(self.file_of))
+
+    def write_lattices(self, files: JobFiles) -> None:
+        files.write("lat.{}.gz", ((utt, one.lattice.tobytes()) for utt, one in self if one.lattice is not None))
+
+    def write_alignments(self, files: JobFiles) -> None:
+        files.write("ali.{}.gz", ((utt, encode_alignment(one.path.alignment)) for utt, one in self))

@@ -11,6 +11,7 @@ from kaldiadapt.adapted_dir.reader import opened
 from kaldiadapt.adapted_dir.state import Shared, packed
 from kaldiadapt.arrays import Array
 from kaldiadapt.drivers.groups import Group, groups_of
+from kaldiadapt.errors import log
 from kaldiadapt.io.bundles import damaged_if_odd
 from kaldiadapt.methods.learner import Learner
 from kaldiadapt.methods.priors import MAX_SPEAKERS, SpeakerPrior, estimate_prior
@@ -20,9 +21,8 @@ from kaldiadapt.model.transforms import apply_transform
 from kaldiadapt.runtime.inputs import Inputs
 from kaldiadapt.runtime.jobs import Runner
 from kaldiadapt.runtime.notes import Notes
-from kaldiadapt.runtime.output import log
-from kaldiadapt.runtime.speech import Speeches, joined
-from kaldiadapt.runtime.steps import evenly
+from kaldiadapt.runtime.speech import Searched, Speeches, Want, joined
+from kaldiadapt.runtime.steps import Mapped, evenly
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,8 +57,8 @@ def _training_prior(runner: Runner, notes: Notes) -> SpeakerPrior:
 
 def share(runner: Runner, method: str, notes: Notes) -> Shared:
     inputs = runner.inputs
-    if inputs.paths.resume:
-        return opened(inputs, inputs.paths.resume).shared
+    if inputs.paths.earlier:
+        return opened(inputs, inputs.paths.earlier).shared
     shared = Shared.with_trees(inputs.system, METHODS[method].learner_class().tree_sizes(inputs.settings))
     return replace(shared, prior=_training_prior(runner, notes)) if inputs.paths.train else shared
 
@@ -66,13 +66,13 @@ def share(runner: Runner, method: str, notes: Notes) -> Shared:
 @functools.lru_cache(maxsize=1)
 def fresh_learner(inputs: Inputs, method: str, shared: Shared) -> Learner:
     kind = METHODS[method].learner_class(for_corpus=inputs.plan.per == "corpus")
-    with damaged_if_odd(inputs.paths.resume) if inputs.paths.resume else contextlib.nullcontext():
+    with damaged_if_odd(inputs.paths.earlier) if inputs.paths.earlier else contextlib.nullcontext():
         return shared.new_learner(kind, inputs.system, inputs.settings)
 
 
 def starting_learner(inputs: Inputs, method: str, shared: Shared, key: str) -> Learner:
     fresh = fresh_learner(inputs, method, shared)
-    earlier = opened(inputs, inputs.paths.resume) if inputs.paths.resume else None
+    earlier = opened(inputs, inputs.paths.earlier) if inputs.paths.earlier else None
     return earlier.restored(fresh, key) if earlier is not None and key in earlier.specs else fresh.fork()
 
 
@@ -89,18 +89,6 @@ def _in_batch(inputs: Speeches, start: Learner, utts: list[str], notes: Notes) -
     return learner
 
 
-def _online(inputs: Speeches, learner: Learner, utts: list[str], notes: Notes) -> dict[str, list[int]]:
-    hyps = {}
-    for utt in utts:
-        # Decoding is worth the newest estimate. Alignment does as well with the last settled one.
-        model = learner.working if inputs.has_transcripts else learner.estimate().model
-        for speech in inputs.labelled(model, [utt], notes, is_first=True):
-            learner.observe(speech.feats, speech.states, model)
-            if speech.path is not None:
-                hyps[utt] = speech.path.words.tolist()
-    return hyps
-
-
 def found_by(learner: Learner, key: str, notes: Notes, *, keeps_state: bool) -> Finding:
     estimate = learner.estimate()
     return Finding(
@@ -115,19 +103,31 @@ def found_by(learner: Learner, key: str, notes: Notes, *, keeps_state: bool) -> 
 
 
 def learn_speaker(inputs: Speeches, group: Group, method: str, shared: Shared) -> Finding:
-    learner, notes = starting_learner(inputs, method, shared, group.key), Notes()
-    if inputs.plan.online:
-        hyps = _online(inputs, learner, group.utts, notes)
-        return replace(found_by(learner, group.key, notes, keeps_state=True), hyps=hyps)
-    learner = _in_batch(inputs, learner, group.utts, notes)
+    notes = Notes()
+    learner = _in_batch(inputs, starting_learner(inputs, method, shared, group.key), group.utts, notes)
     return found_by(learner, group.key, notes, keeps_state=learner.kind == "models")
+
+
+def follow_speaker(inputs: Speeches, group: Group, method: str, shared: Shared) -> tuple[Finding, Searched]:
+    learner, notes, outcomes = starting_learner(inputs, method, shared, group.key), Notes(), {}
+    for utt in group.utts:
+        # Decoding is worth the newest estimate. Alignment does as well with the last settled one.
+        model = learner.working if inputs.has_transcripts else learner.estimate().model
+        for speech in inputs.labelled(model, [utt], notes, is_first=True, want=Want.ALL):
+            learner.observe(speech.feats, speech.states, model)
+            if speech.outcome is not None:
+                outcomes[utt] = speech.outcome
+    return found_by(learner, group.key, notes, keeps_state=True), Searched(notes, outcomes)
 
 
 def learn_speakers(runner: Runner[Speeches], method: str, notes: Notes) -> Findings:
     inputs, shared = runner.inputs, share(runner, method, notes)
     groups = groups_of(inputs)
-    if inputs.paths.resume:
-        absent = set(opened(inputs, inputs.paths.resume).specs) - {group.key for group in groups}
+    if inputs.paths.earlier:
+        absent = set(opened(inputs, inputs.paths.earlier).specs) - {group.key for group in groups}
         groups = sorted([*groups, *(Group(key, []) for key in absent)], key=lambda group: group.key)
     kind = fresh_learner(inputs, method, shared).kind
+    if inputs.plan.online:
+        step = runner.run(method, follow_speaker, groups, method, shared)
+        return Findings(method, kind, Mapped(step, lambda pair: pair[0]), shared, Mapped(step, lambda pair: pair[1]))
     return Findings(method, kind, runner.run(method, learn_speaker, groups, method, shared), shared)

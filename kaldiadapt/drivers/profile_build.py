@@ -9,7 +9,7 @@ import numpy as np
 from kaldiadapt.adapted_dir.reader import opened
 from kaldiadapt.arrays import Array, with_ones
 from kaldiadapt.errors import bad_input
-from kaldiadapt.features.mfcc import MfccOptions
+from kaldiadapt.features.mfcc import MAX_PITCH_COLUMNS, MfccOptions
 from kaldiadapt.io.matrices import parse_matrix
 from kaldiadapt.io.mfcc_conf import read_mfcc_config
 from kaldiadapt.io.tokens import read_object
@@ -24,13 +24,12 @@ from kaldiadapt.runtime.notes import Notes
 from kaldiadapt.runtime.steps import chunks
 
 _NEEDS_TRAINING = "Give its training data with --train"
-_MAX_PITCH_COLUMNS = 4
 
 
 def _mfcc(inputs: Inputs) -> MfccOptions:
     path, system = inputs.mfcc_config, inputs.system
     mfcc, stored_dim = read_mfcc_config(path), system.pipeline.stored_dim(system.gmm.dim)
-    if not 0 <= stored_dim - mfcc.num_ceps <= _MAX_PITCH_COLUMNS:
+    if not 0 <= stored_dim - mfcc.num_ceps <= MAX_PITCH_COLUMNS:
         fault = f"expected {stored_dim} cepstra for this model, or a few less and pitch, found {mfcc.num_ceps}"
         raise bad_input(path, fault, "Name the model's own settings with --mfcc-config")
     return mfcc

@@ -8,6 +8,7 @@ import numpy as np
 from kaldiadapt.arrays import Array
 
 _VARIANCE_FLOOR = 1e-10
+_PIECE_FRAMES = 10_000
 
 
 def cmvn_stats(feats: Array) -> Array:
@@ -71,7 +72,19 @@ class Pipeline:
         return np.ascontiguousarray(neighbours.transpose(1, 0, 2)).reshape(len(feats), -1)
 
     def __call__(self, feats: Array, stats: Array) -> Array:
-        stacked = self.stack(self.normalise(feats.astype(np.float32, copy=False), stats))
+        """A long utterance goes in pieces, since spliced frames take several times the room of the result."""
+        feats, reach = self.normalise(feats.astype(np.float32, copy=False), stats), self.filters.shape[1]
+        if len(feats) <= _PIECE_FRAMES:
+            return self._projected(feats)
+        result = np.empty((len(feats), self._projected(feats[:1]).shape[1]), np.float32)
+        for start in range(0, len(feats), _PIECE_FRAMES):
+            first = max(start - reach, 0)
+            piece = self._projected(feats[first : start + _PIECE_FRAMES + reach])
+            result[start : start + _PIECE_FRAMES] = piece[start - first :][:_PIECE_FRAMES]
+        return result
+
+    def _projected(self, feats: Array) -> Array:
+        stacked = self.stack(feats)
         if self.matrix is None:
             return stacked
         if self.matrix.shape[1] == stacked.shape[1]:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from kaldiadapt.arrays import Array
-from kaldiadapt.features.mfcc import MfccOptions
+from kaldiadapt.features.mfcc import MfccOptions, cepstral_storage, cosines
 
 
 def _mel(hertz: Array | float) -> Array:
@@ -21,23 +21,6 @@ def _bin_centres(options: MfccOptions) -> Array:
     return 700 * np.expm1(mels[1:-1] / 1127)
 
 
-def _cosines(options: MfccOptions, positions: Array, num_ceps: int) -> Array:
-    """[ceps, positions]: the orthonormal DCT basis, also between the bins."""
-    orders = np.arange(num_ceps)[:, None]
-    scale = np.sqrt(np.where(orders == 0, 1, 2) / options.num_mel_bins)
-    return scale * np.cos(np.pi / options.num_mel_bins * (positions + 0.5) * orders)
-
-
-def _storage(options: MfccOptions, num_ceps: int) -> Array:
-    """From plain DCT coefficients to stored ones: the lifter, and HTK's order if asked for."""
-    lifter = options.cepstral_lifter
-    matrix = np.diag(1 + 0.5 * lifter * np.sin(np.pi * np.arange(num_ceps) / lifter) if lifter else np.ones(num_ceps))
-    if options.htk_compat:
-        matrix[0, 0] = 1 if options.use_energy else np.sqrt(2)
-        return np.roll(matrix, -1, axis=0)
-    return matrix
-
-
 def warp_matrix(options: MfccOptions, factor: float, source_ceps: int | None = None) -> Array:
     """[num_ceps, source_ceps]: moves formants up by `factor`, like compute-mfcc-feats --vtln-warp=factor.
 
@@ -50,12 +33,11 @@ def warp_matrix(options: MfccOptions, factor: float, source_ceps: int | None = N
     heard = np.interp(_bin_centres(options), [low, *knees, high], [low, *(knees / factor), high])
     positions = np.clip(_bin_position(options, heard), -0.5, options.num_mel_bins - 0.5)
     plain = (
-        _cosines(options, np.arange(options.num_mel_bins), options.num_ceps)
-        @ _cosines(options, positions, source_ceps).T
+        cosines(options, np.arange(options.num_mel_bins), options.num_ceps) @ cosines(options, positions, source_ceps).T
     )
     if options.use_energy:
         plain[0] = np.eye(source_ceps)[0]
-    return _storage(options, options.num_ceps) @ plain @ np.linalg.inv(_storage(options, source_ceps))
+    return cepstral_storage(options, options.num_ceps) @ plain @ np.linalg.inv(cepstral_storage(options, source_ceps))
 
 
 def pole_cepstrum(options: MfccOptions, bandwidth: float, num_ceps: int) -> Array:
@@ -63,5 +45,5 @@ def pole_cepstrum(options: MfccOptions, bandwidth: float, num_ceps: int) -> Arra
     radius = np.exp(-np.pi * bandwidth / options.sample_frequency)
     angles = 2 * np.pi * _bin_centres(options) / options.sample_frequency
     log_power = -np.log(1 - 2 * radius * np.cos(angles) + radius**2)
-    plain = _cosines(options, np.arange(options.num_mel_bins), num_ceps) @ (log_power - log_power.mean())
-    return _storage(options, num_ceps) @ plain
+    plain = cosines(options, np.arange(options.num_mel_bins), num_ceps) @ (log_power - log_power.mean())
+    return cepstral_storage(options, num_ceps) @ plain

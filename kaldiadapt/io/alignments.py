@@ -1,4 +1,4 @@
-"""Alignments and posteriors. The binary forms go through kaldi-io, whose import is contained here."""
+"""Alignments and posteriors. Binary posteriors are read by kaldi-io, whose import is contained here."""
 
 import contextlib
 import functools
@@ -9,7 +9,7 @@ from types import ModuleType
 import numpy as np
 
 from kaldiadapt.arrays import Array
-from kaldiadapt.io.tokens import BINARY_MARK, Reader, Writer
+from kaldiadapt.io.tokens import BINARY_MARK, SIZED_INTEGER, Reader, Writer
 from kaldiadapt.model.posteriors import Posteriors
 
 
@@ -30,10 +30,6 @@ def _kaldi_io() -> ModuleType:
     return kaldi_io
 
 
-class _Sink(io.BytesIO):
-    mode = "wb"  # kaldi-io asks
-
-
 def skip_alignment(reader: Reader) -> None:
     if reader.binary:
         reader.skip(5 * reader.count(5))
@@ -44,17 +40,15 @@ def skip_alignment(reader: Reader) -> None:
 def parse_alignment(reader: Reader) -> Array:
     if not reader.binary:
         return reader.numbers(reader.line().split(), np.int32)
-    start = reader.position
-    reader.integers(reader.count(5))  # kaldi-io would return a short vector from a truncated file
-    return np.array(_kaldi_io().read_vec_int(io.BytesIO(BINARY_MARK + reader.data[start : reader.position])))
+    return reader.integers(reader.count(5))
 
 
 def encode_alignment(alignment: Array, binary: bool = True) -> bytes:
     if not binary:
         return " ".join(map(str, alignment.tolist())).encode() + b"\n"
-    sink = _Sink()
-    _kaldi_io().write_vec_int(sink, alignment.astype(np.int32))
-    return sink.getvalue()
+    items = np.empty(len(alignment) + 1, SIZED_INTEGER)  # kaldi-io would write them one by one
+    items["size"], items["value"] = 4, np.append(len(alignment), alignment)
+    return BINARY_MARK + items.tobytes()
 
 
 def _text_posteriors(reader: Reader) -> list[list[tuple[int, float]]]:

@@ -18,7 +18,7 @@ import numpy as np
 from kaldiadapt.arrays import Array
 from kaldiadapt.errors import KaldiAdaptError, bad_input
 
-FORMAT_VERSION = 1
+_VERSIONS = {"kaldiadapt-adaptation": 2}  # every other format is at 1
 _HEADER = "header.json"
 
 
@@ -43,17 +43,22 @@ def atomic_file(path: Path, durable: bool = True) -> Iterator[IO[bytes]]:
         partial.unlink(missing_ok=True)
 
 
+def format_header(kind: str) -> dict[str, Any]:
+    return {"format": kind, "format_version": _VERSIONS.get(kind, 1)}
+
+
 def check_format(header: Any, kind: str, where: Path) -> None:
     found = header.get("format") if isinstance(header, dict) else None
     if found != kind:
         raise bad_input(where, f"expected a file of format '{kind}', found {found!r}", "Check the path")
-    if header.get("format_version") != FORMAT_VERSION:
-        fault = f"expected format version {FORMAT_VERSION}, found {header.get('format_version')!r}"
+    latest = _VERSIONS.get(kind, 1)
+    if header.get("format_version") not in range(1, latest + 1):
+        fault = f"expected a format version up to {latest}, found {header.get('format_version')!r}"
         raise bad_input(where, fault, "Upgrade kaldiadapt")
 
 
 def write_bundle(path: Path, kind: str, bundle: Bundle, durable: bool = True) -> None:
-    header = {"format": kind, "format_version": FORMAT_VERSION, "meta": bundle.meta}
+    header = format_header(kind) | {"meta": bundle.meta}
     # A bare ZipInfo has a fixed date, so equal content gives equal bytes.
     with atomic_file(path, durable) as file, zipfile.ZipFile(file, "w") as archive:
         archive.writestr(zipfile.ZipInfo(_HEADER), json.dumps(header, sort_keys=True))

@@ -67,7 +67,7 @@ def _checked(spec: dataclasses.Field, value: Any) -> Any:
             raise ValueError("[first, last, count]")
         first, last = (_checked_number(end, False, *spec.metadata["range"]) for end in value[:2])
         return first, last, _checked_number(value[2], True, 1, _MAX_GRID)
-    if value is None and spec.default is None:
+    if value is None and spec.type == int | None:
         return None
     return _checked_number(value, spec.type is not float, *spec.metadata["range"])
 
@@ -100,8 +100,9 @@ def load_settings(config: str | PathLike[str] | None = None, overrides: Mapping[
     settings = Settings()
     if config is not None:
         sections = parse_yaml(read_text(Path(config)).expandtabs(2), str(config)) or {}
-        if isinstance(sections, dict) and (version := sections.pop("version", CONFIG_VERSION)) != CONFIG_VERSION:
-            raise bad_input(config, f"expected version {CONFIG_VERSION}, found {version!r}", "Upgrade kaldiadapt")
+        if isinstance(sections, dict) and (version := str(sections.pop("version", CONFIG_VERSION))) not in ("1", "1.0"):
+            cure = "Upgrade kaldiadapt" if version.isdecimal() and int(version) > CONFIG_VERSION else "Write version: 1"
+            raise bad_input(config, f"expected version {CONFIG_VERSION}, found {version!r}", cure)
         settings = with_values(settings, sections, str(config))
     for key, value in (overrides or {}).items():
         section, _, name = key.partition(".")

@@ -1,18 +1,20 @@
 """Kaldi data dirs."""
 
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 
 from kaldiadapt.arrays import Array
-from kaldiadapt.errors import UnusableUtteranceError, bad_input
+from kaldiadapt.errors import UnusableUtteranceError, bad_input, bad_item
 from kaldiadapt.features.pipeline import cmvn_stats
 from kaldiadapt.io.matrices import MatrixTable
 from kaldiadapt.io.sources import Location
-from kaldiadapt.io.text import fields, read_table, read_transcripts
+from kaldiadapt.io.text import fields, keyed_like, read_table, read_transcripts
 from kaldiadapt.model.system import System
 
-DATA_FILES = ("feats.scp", "cmvn.scp", "utt2spk", "spk2utt", "text", "segments", "wav.scp")
+DATA_FILES = ("feats.scp", "cmvn.scp", "utt2spk", "spk2utt", "text", "segments", "wav.scp", "frame_shift")
+SKIPPED = "skipped.txt"
 _FIX = "Run utils/fix_data_dir.sh, or add the entry"
 
 
@@ -47,9 +49,11 @@ class DataDir:
         self.speaker_of = read_utt2spk(folder)
         if not self.feats.locations:
             raise bad_input(folder / "feats.scp", "has no utterances", "Compute the features first")
-        stray = next((utt for utt in self.feats.locations if utt not in self.speaker_of), None)
-        if stray is not None:
-            raise bad_input(folder / "utt2spk", f"has no speaker for '{stray}' of feats.scp", _FIX)
+        self.strays = {
+            utt: f"{folder / 'utt2spk'} has no speaker for '{utt}'. {_FIX}."
+            for utt in self.feats.locations
+            if utt not in self.speaker_of
+        }
         self.utterances_of = group_by_value(self.speaker_of)
         self._stored_cmvn = MatrixTable(folder / "cmvn.scp", allow_pipes) if (folder / "cmvn.scp").exists() else None
         self._cmvn: dict[str, Array] = {}
@@ -59,16 +63,21 @@ class DataDir:
         tables = [self.feats] if self._stored_cmvn is None else [self.feats, self._stored_cmvn]
         return [location for table in tables for location in table.locations.values()]
 
+    @cached_property
+    def _lost(self) -> dict[str, str]:
+        """Why make-data has no features for some."""
+        return read_table(self.folder / SKIPPED) if (self.folder / SKIPPED).exists() else {}
+
     def stored(self, utt: str, dim: int | None = None) -> Array:
         """The features as they lie in the archive."""
         if utt not in self.feats:
-            raise UnusableUtteranceError("it has no entry in feats.scp")
+            raise UnusableUtteranceError(self._lost.get(utt, "it has no entry in feats.scp"))
         feats = self.feats[utt]
         if not feats.size:
             raise UnusableUtteranceError("it has no frames")
         if dim is not None and feats.shape[1] != dim:
             fault = f"expected features of dimension {dim}, found {feats.shape[1]}"
-            raise bad_input(f"{self.feats.scp}, key '{utt}'", fault, "Compute them as the model's training data was")
+            raise bad_item(f"{self.feats.scp}, key '{utt}'", fault, "Compute them as the model's training data was")
         return feats
 
     def cmvn(self, speaker: str, dim: int) -> Array:
@@ -87,10 +96,10 @@ class DataDir:
             return stats
         where, cure = f"{self._stored_cmvn.scp}, key '{speaker}'", "Delete cmvn.scp, or run steps/compute_cmvn_stats.sh"
         if speaker not in self._stored_cmvn:
-            raise bad_input(where, "this speaker has no entry", cure)
+            raise bad_item(where, "this speaker has no entry", cure)
         stats = self._stored_cmvn[speaker].astype(np.float64)
         if stats.shape != (2, dim + 1) or stats[0, -1] <= 0:
-            raise bad_input(where, f"expected 2 x {dim + 1} statistics with a count, found shape {stats.shape}", cure)
+            raise bad_item(where, f"expected 2 x {dim + 1} statistics with a count, found shape {stats.shape}", cure)
         return stats
 
     def features(self, utt: str, system: System) -> Array:
@@ -102,7 +111,8 @@ class DataDir:
 
 
 def read_data_text(folder: Path) -> dict[str, list[str]]:
+    """An id that differs from that of utt2spk only in its Unicode form takes that form."""
     if not (folder / "text").exists():
         fault = "is missing, and this command needs transcripts"
         raise bad_input(folder / "text", fault, "Add it, or adapt without any by `decode --adapt auto`")
-    return read_transcripts(folder / "text")
+    return keyed_like(read_transcripts(folder / "text"), read_utt2spk(folder))

@@ -60,23 +60,30 @@ def read_pipeline(folder: Path, model_dim: int) -> Pipeline:
     return replace(pipeline, skip_dims=tuple(map(int, skip_dims)))
 
 
-def read_system(folder: Path, silence_phones: frozenset[int] = frozenset()) -> System:
-    if not (folder / "final.mdl").is_file():
+def read_system(
+    folder: Path, silence_phones: frozenset[int] = frozenset(), main: Path | None = None, first: Path | None = None
+) -> System:
+    """`main` and `first` stand in for final.mdl and final.alimdl."""
+    main, first = main or folder / "final.mdl", first or folder / "final.alimdl"
+    if numbered_files(folder, "raw_trans"):
+        fault = "has raw_trans.N, so it adapts cepstra before splicing (steps/train_raw_sat.sh), which we cannot do"
+        raise bad_input(folder, fault, "Use a system from steps/train_sat.sh, or the stock scripts")
+    if not main.is_file():
         raise bad_input(folder, "expected an exp dir with a final.mdl, found none", "Name a folder such as exp/tri3")
-    model = read_model(folder / "final.mdl")
+    model = read_model(main)
     occupancies = unadapted = None
     if (folder / "final.occs").exists():
         occupancies = read_object(folder / "final.occs", Reader.vector)
         if len(occupancies) != model.gmm.num_pdfs or not ((occupancies >= 0) & (occupancies < 1e18)).all():
             fault = f"expected {model.gmm.num_pdfs} counts, found {len(occupancies)} or invalid ones"
             raise bad_input(folder / "final.occs", fault, "Remove it, or copy the one that belongs to final.mdl")
-    if (folder / "final.alimdl").exists():
-        unadapted = read_model(folder / "final.alimdl").gmm
+    if first.exists() and not first.samefile(main):
+        unadapted = read_model(first).gmm
         if not np.array_equal(unadapted.offsets, model.gmm.offsets) or unadapted.dim != model.gmm.dim:
-            fault = "expected the same Gaussians as final.mdl, found another layout"
-            raise bad_input(folder / "final.alimdl", fault, "Copy the one that was trained with final.mdl")
+            fault = f"expected the same Gaussians as {main.name}, found another layout"
+            raise bad_input(first, fault, f"Use the one that was trained with {main.name}")
     pipeline = read_pipeline(folder, model.gmm.dim)
-    name = str(folder.absolute() / "final.mdl")
+    name = str(main.absolute())
     return System(model.transitions, model.gmm, pipeline, silence_phones, occupancies, unadapted, name)
 
 
@@ -91,8 +98,8 @@ def read_tree(folder: Path, system: System) -> PhoneticTree:
 class SpeakerTransforms:
     """The `trans.N` of a folder, keyed by speaker or by utterance."""
 
-    def __init__(self, folder: Path, dim: int) -> None:
-        self.files = numbered_files(folder, "trans")
+    def __init__(self, folder: Path, dim: int, files: list[Path] | None = None) -> None:
+        self.files = files or numbered_files(folder, "trans")
         self._table, self._dim = Archives(self.files, parse_matrix), dim
 
     def __contains__(self, key: str) -> bool:

@@ -77,9 +77,13 @@ def read_fst(path: Path) -> Graph:
     return parse_fst(Reader(Source(path).data, str(path)))
 
 
+def encode_fst_header(kind: str, arc_type: str, start: int, num_states: int, num_arcs: int) -> bytes:
+    names = b"".join(struct.pack("<i", len(name)) + name.encode() for name in (kind, arc_type))
+    return FST_MAGIC + names + struct.pack("<iiQqqq", 2, 0, _EXPANDED, start, num_states, num_arcs)
+
+
 def encode_fst(graph: Graph, kind: str = "vector") -> bytes:
-    names = b"".join(struct.pack("<i", len(name)) + name.encode() for name in (kind, "standard"))
-    header = FST_MAGIC + names + struct.pack("<iiQqqq", 2, 0, _EXPANDED, graph.start, graph.num_states, len(graph.arcs))
+    header = encode_fst_header(kind, "standard", graph.start, graph.num_states, len(graph.arcs))
     sizes = np.diff(graph.offsets)
     if kind == "vector":
         heads = np.empty(graph.num_states, [("final", "<f4"), ("arcs", "<i8")])

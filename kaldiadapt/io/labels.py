@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from kaldiadapt.arrays import Array
-from kaldiadapt.errors import bad_input
+from kaldiadapt.errors import bad_input, bad_item
 from kaldiadapt.io.alignments import encode_alignment, parse_alignment, skip_alignment
 from kaldiadapt.io.datadir import DataDir
 from kaldiadapt.io.lattices import parse_lattice
@@ -57,7 +57,7 @@ class StoredLabels:
             raise bad_input(where, "expected transition-ids of this model, found those of another tree", _ALIGN_AGAIN)
         if num_frames is not None and states.num_frames not in (0, num_frames):
             fault = f"expected {num_frames} frames as in the features, found {states.num_frames}"
-            raise bad_input(where, fault, _ALIGN_AGAIN)
+            raise bad_item(where, fault, _ALIGN_AGAIN)
         return states
 
     def alignment(self, utt: str, num_frames: int | None = None) -> Array:

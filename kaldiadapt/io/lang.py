@@ -1,6 +1,6 @@
 """Lang dirs and graph dirs, checked against the model that they are used with."""
 
-import unicodedata
+from collections import defaultdict
 from functools import cached_property
 from pathlib import Path
 
@@ -8,12 +8,15 @@ import numpy as np
 
 from kaldiadapt.errors import UnusableUtteranceError, bad_input
 from kaldiadapt.io.fsts import read_fst
-from kaldiadapt.io.text import read_symbols, read_text
+from kaldiadapt.io.spelling import Spelt
+from kaldiadapt.io.text import fields, numbered_lines, read_symbols, read_text
 from kaldiadapt.model.graph import Graph
 from kaldiadapt.model.transitions import TransitionModel
 
 LANG_FILES = (
     "L.fst",
+    "G.fst",
+    "phones/align_lexicon.int",
     "L_disambig.fst",
     "HCLG.fst",
     "words.txt",
@@ -54,30 +57,46 @@ class Lang:
         return frozenset(map(int, items))
 
     @cached_property
+    def pauses(self) -> frozenset[int]:
+        """The phones that may stand between words."""
+        has_list = (self.folder / "phones" / "optional_silence.csl").exists()
+        return self.phone_list("optional_silence" if has_list else "silence")
+
+    @cached_property
+    def pronunciations(self) -> dict[int, list[tuple[int, ...]]]:
+        """Of each word, from the table that lattice-align-words-lexicon reads."""
+        path, table = self.folder / "phones" / "align_lexicon.int", defaultdict(list)
+        if not path.exists():
+            raise bad_input(path, "is missing, and word times need it", "Copy it from the lang dir")
+        for number, line in numbered_lines(path):
+            if not line.replace(" ", "").replace("\t", "").isdecimal() or len(parts := fields(line)) < 3:
+                raise bad_input(f"{path}, line {number}", "expected two words and phones, as numbers", "Rebuild it")
+            table[int(parts[0])].append(tuple(map(int, parts[2:])))
+        return dict(table)
+
+    @cached_property
     def lexicon(self) -> Graph:
         return read_fst(self.folder / "L.fst")
 
     @cached_property
-    def _spoken_ids(self) -> dict[str, int]:
-        """Words that have a pronunciation, under their own spelling and their composed Unicode form."""
+    def spoken_ids(self) -> dict[str, int]:
+        """The words that have a pronunciation."""
         spoken = set(np.unique(self.lexicon.arcs["olabel"]).tolist()) - {0}
-        exact = {word: number for word, number in self.word_ids.items() if number in spoken}
-        return {unicodedata.normalize("NFC", word): number for word, number in exact.items()} | exact
+        return {word: number for word, number in self.word_ids.items() if number in spoken}
 
     @cached_property
     def unknown_id(self) -> int | None:
         if (self.folder / "oov.txt").exists():
-            return self._spoken_ids.get(read_text(self.folder / "oov.txt").strip())
+            return self.spoken_ids.get(read_text(self.folder / "oov.txt").strip())
         number = read_text(self.folder / "oov.int").strip() if (self.folder / "oov.int").exists() else ""
         return int(number) if number.isdecimal() else None
 
-    def encode(self, words: list[str]) -> tuple[list[int], list[str]]:
-        """Word ids, and the words that had to become the unknown word."""
-        ids = [self._spoken_ids.get(word) or self._spoken_ids.get(unicodedata.normalize("NFC", word)) for word in words]
-        unknown = [word for word, number in zip(words, ids, strict=True) if number is None]
-        if unknown and self.unknown_id is None:
-            raise UnusableUtteranceError(f"'{unknown[0]}' is not in the lexicon, and the lang dir has no oov.txt")
-        return [number or self.unknown_id or 0 for number in ids], unknown
+    def encode(self, spelt: Spelt) -> list[int]:
+        """With the unknown word for those that have no match."""
+        if 0 in spelt.ids and self.unknown_id is None:
+            word = spelt.words[spelt.ids.index(0)]
+            raise UnusableUtteranceError(f"'{word}' is not in the lexicon, and the lang dir has no oov.txt")
+        return [number or self.unknown_id or 0 for number in spelt.ids]
 
     def check_phones(self, exp: Path, transitions: TransitionModel) -> None:
         ours, theirs = self.folder / "phones.txt", exp / "phones.txt"

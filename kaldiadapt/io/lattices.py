@@ -1,4 +1,4 @@
-"""Kaldi lattices, compact or not, binary or text, read into posteriors over transition-ids."""
+"""Kaldi lattices, compact or not, binary or text: read into posteriors over transition-ids, and written."""
 
 import graphlib
 import math
@@ -6,9 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kaldiadapt.arrays import Array, concatenated_ranges
-from kaldiadapt.io.fsts import FST_MAGIC, parse_fst_header
+from kaldiadapt.arrays import Array, concatenated_ranges, offsets_of
+from kaldiadapt.io.fsts import FST_MAGIC, encode_fst_header, parse_fst_header
 from kaldiadapt.io.tokens import Reader
+from kaldiadapt.model.lattice import COMPACT_ARC, CompactLattice
 from kaldiadapt.model.posteriors import Posteriors
 
 _END = -1  # a final weight is held as an arc into this state
@@ -134,3 +135,37 @@ def parse_lattice(reader: Reader) -> Lattice:
             reader.require(times.setdefault(arc.target, time) == time, "paths of equal length")
             reachable.append(arc)
     return Lattice(start, reachable, times)
+
+
+def encode_lattice(lattice: CompactLattice) -> bytes:
+    """Kaldi's binary form, which is all 4-byte words: each state's final weight and count of arcs, then its arcs."""
+    arcs, count = lattice.arcs, lattice.num_states
+    inner, ends = arcs[arcs["target"] >= 0], np.zeros(count, COMPACT_ARC)
+    ends["graph"] = ends["acoustic"] = np.inf
+    ends[arcs["source"][arcs["target"] < 0]] = arcs[arcs["target"] < 0]
+    degrees, arc_offsets, end_offsets = (
+        np.bincount(inner["source"], minlength=count),
+        offsets_of(inner["size"] + 6),
+        offsets_of(ends["size"] + 5),
+    )
+    end_at, arc_at = (
+        end_offsets[:-1] + arc_offsets[offsets_of(degrees)[:-1]],
+        arc_offsets[:-1] + end_offsets[inner["source"] + 1],
+    )
+    words = np.zeros(arc_offsets[-1] + end_offsets[-1], "<i4")
+    for weights, at in ((ends, end_at), (inner, arc_at + 2)):
+        words.view("<f4")[at], words.view("<f4")[at + 1], words[at + 2] = (
+            weights["graph"],
+            weights["acoustic"],
+            weights["size"],
+        )
+        words[concatenated_ranges(at + 3, weights["size"])] = lattice.ids[
+            concatenated_ranges(weights["first"], weights["size"])
+        ]
+    words[end_at + 3 + ends["size"]] = degrees
+    words[arc_at], words[arc_at + 1], words[arc_at + 5 + inner["size"]] = (
+        inner["label"],
+        inner["label"],
+        inner["target"],
+    )
+    return encode_fst_header("vector", "compactlattice44", 0, count, len(inner)) + words.tobytes()

@@ -1,17 +1,22 @@
 """lhotse manifests. lhotse brings torch, so it is imported only here and only on demand."""
 
-import json
+import copy
+import dataclasses
+import tarfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
 import numpy as np
 
-from kaldiadapt.arrays import Array
 from kaldiadapt.errors import KaldiAdaptError, bad_input
-from kaldiadapt.io.audio import INT16_SCALE, resampled
+from kaldiadapt.io.audio import INT16_SCALE, Recording
+from kaldiadapt.io.segments import OVERSHOOT_SECONDS
+
+IN_SHAR = "shar_member"  # our own type of audio source
 
 
 def require_lhotse() -> ModuleType:
@@ -34,16 +39,135 @@ def blamed_on(where: str | Path, cure: str) -> Iterator[None]:
         raise bad_input(where, f"lhotse cannot use it ({type(error).__name__}: {reason})", cure) from None
 
 
-def read_cuts(source: Path, supervisions: Path | None = None) -> Any:
+def is_shar(path: Path) -> bool:
+    return path.is_dir() and any(path.glob("cuts.*.jsonl*"))
+
+
+def _shar_cuts(folder: Path) -> Iterator[Any]:
+    """Each one's audio stays in its archive, named as ARCHIVE:OFFSET:SIZE."""
+    lhotse = require_lhotse()
+    for manifest in sorted(folder.glob("cuts.*.jsonl*")):
+        archive = folder.absolute() / f"recording.{manifest.name.split('.')[1]}.tar"
+        with tarfile.open(archive, "r:") as tar:
+            members = {one.name.rpartition(".")[0]: one for one in tar if one.size and not one.name.endswith(".json")}
+        for cut in lhotse.CutSet.from_file(manifest):
+            if cut.has_recording and (member := members.get(cut.id)):
+                place = f"{archive}:{member.offset_data}:{member.size}"
+                cut.recording.sources = [lhotse.AudioSource(IN_SHAR, cut.recording.channel_ids, place)]
+            yield cut
+
+
+def read_cuts(source: Path) -> list[Any]:
+    """Of a manifest, or of a folder in the Shar format."""
     lhotse, cure = require_lhotse(), "Give a manifest of cuts, or of recordings with --supervisions"
     with blamed_on(source, cure):
+        if source.is_dir():
+            return list(_shar_cuts(source))
         manifest = lhotse.load_manifest(source)
         if isinstance(manifest, lhotse.RecordingSet):
-            segments = None if supervisions is None else lhotse.load_manifest(supervisions)
-            return lhotse.CutSet.from_manifests(manifest, segments)
-        if not isinstance(manifest, lhotse.CutSet) or supervisions is not None:
-            raise bad_input(source, f"expected cuts alone or recordings, found a {type(manifest).__name__}", cure)
-        return manifest
+            return list(lhotse.CutSet.from_manifests(manifest))
+        if not isinstance(manifest, lhotse.CutSet):
+            raise bad_input(source, f"expected cuts or recordings, found a {type(manifest).__name__}", cure)
+        return list(manifest)
+
+
+@dataclass(frozen=True)
+class Piece:
+    """One supervision, or a cut that has none."""
+
+    segment: Any  # a SupervisionSegment in its recording's time
+    cut: dict[str, Any] | None  # of just that speech, as plain data
+    fault: str = ""  # why there is no cut
+
+
+def _from_recording(segment: Any, recording: Any) -> Piece:
+    lhotse = require_lhotse()
+    channels = segment.channel if isinstance(segment.channel, list) else [segment.channel]
+    if recording is None:
+        return Piece(segment, None, f"there is no audio for its recording '{segment.recording_id}'")
+    if not set(channels) <= set(recording.channel_ids):
+        return Piece(
+            segment, None, f"it names channel {segment.channel}, and its recording has {recording.channel_ids}"
+        )
+    start, end = max(segment.start, 0), min(segment.end, recording.duration)
+    if max(start - segment.start, segment.end - end) > OVERSHOOT_SECONDS or end <= start:
+        return Piece(
+            segment,
+            None,
+            f"it runs from {segment.start} to {segment.end} s, and its recording has {recording.duration} s",
+        )
+    if (start, end) != (segment.start, segment.end):
+        segment = dataclasses.replace(segment, start=start, duration=round(end - start, 8))
+    kind, channel = (lhotse.MonoCut, channels[0]) if len(channels) == 1 else (lhotse.cut.MultiCut, channels)
+    return Piece(segment, kind(segment.id, start, segment.duration, channel, recording=recording).to_dict())
+
+
+def _tracks(cut: Any, offset: float = 0.0) -> Iterator[tuple[Any, float]]:
+    """The cuts of real audio within a cut, and where each starts in it."""
+    for track in getattr(cut, "tracks", ()):
+        if not getattr(track, "mute", False):
+            yield from _tracks(track.cut, offset + track.offset)
+    if isinstance(cut, require_lhotse().cut.data.DataCut):
+        yield cut, offset
+
+
+def _pieces_of(cut: Any) -> Iterator[Piece]:
+    """A supervision comes whole from its recording, whatever the cut's window or padding, unless it is mixed."""
+    tracks = list(_tracks(cut))
+    if not cut.supervisions:
+        own = tracks[0][0] if len(tracks) == 1 else None
+        name, start, channel = (own.recording_id, own.start, own.channel) if own else (cut.id, 0, 0)
+        segment = require_lhotse().SupervisionSegment(cut.id, name, start, (own or cut).duration, channel)
+        yield _from_recording(segment, own.recording) if own else Piece(segment, cut.to_dict())
+    for track, offset in tracks:
+        for segment in track.supervisions:
+            piece = _from_recording(segment.with_offset(track.start), track.recording)
+            start = offset + piece.segment.start - track.start
+            end = start + piece.segment.duration
+            is_mixed = any(
+                other is not track and at < end - 0.01 and at + other.duration > start + 0.01 for other, at in tracks
+            )
+            if piece.cut is None or not is_mixed:
+                yield piece
+            elif start < offset - 0.01 or end > offset + track.duration + OVERSHOOT_SECONDS:
+                yield Piece(piece.segment, None, "only a part of it lies in its mixed cut")
+            else:
+                part = cut.drop_supervisions().truncate(
+                    offset=max(start, 0), duration=min(end, cut.duration) - max(start, 0)
+                )
+                yield Piece(piece.segment, part.to_dict())
+
+
+def read_pieces(source: Path, supervisions: Path | None = None) -> list[Piece]:
+    """A supervision that lies in several windows comes once."""
+    lhotse, cure = require_lhotse(), "Check it with `lhotse validate`"
+    if supervisions is None:
+        with blamed_on(source, cure):
+            found = [piece for cut in read_cuts(source) for piece in _pieces_of(cut)]
+    else:
+        with blamed_on(source, cure):
+            recordings = lhotse.load_manifest(source)
+        with blamed_on(supervisions, cure):
+            segments = lhotse.load_manifest(supervisions)
+            if not isinstance(recordings, lhotse.RecordingSet) or not isinstance(segments, lhotse.SupervisionSet):
+                raise bad_input(
+                    source, "expected recordings, and supervisions with them", "Give cuts without --supervisions"
+                )
+            by_id, heard = {one.id: one for one in recordings}, {one.recording_id for one in segments}
+            found = [_from_recording(segment, by_id.get(segment.recording_id)) for segment in segments]
+            rest = lhotse.RecordingSet.from_recordings(one for one in recordings if one.id not in heard)
+            found += [
+                piece for cut in (lhotse.CutSet.from_manifests(rest) if rest else ()) for piece in _pieces_of(cut)
+            ]
+    pieces: dict[str, Piece] = {}
+    for piece in found:
+        earlier = pieces.setdefault(name := plain_id(piece.segment.id), piece)
+        is_same = earlier.segment.recording_id == piece.segment.recording_id
+        if earlier.cut is None:
+            pieces[name] = piece
+        elif piece.cut is not None and not (is_same and abs(earlier.segment.start - piece.segment.start) < 0.01):
+            raise bad_input(source, f"the id '{name}' stands for two different stretches", "Give each its own id")
+    return list(pieces.values())
 
 
 def plain_id(name: str) -> str:
@@ -58,18 +182,6 @@ def prefixed_id(utt: str, speaker: str) -> str:
     return utt if utt.startswith(f"{speaker}-") else f"{speaker}-{utt}"
 
 
-def utterance_cuts(cuts: Any, where: Path) -> Iterator[tuple[str, str, str | None, dict[str, Any]]]:
-    """For each supervision, or each cut that has none: id, speaker, text, and a cut of just that speech."""
-    with blamed_on(where, "Check it with `lhotse validate`"):
-        for cut in cuts:
-            if not cut.supervisions:
-                yield plain_id(cut.id), plain_id(cut.id), None, json.loads(json.dumps(cut.to_dict()))
-            for segment in cut.supervisions:
-                alone = cut.filter_supervisions(lambda other, segment=segment: other.id == segment.id)
-                (part,) = alone.trim_to_supervisions(keep_overlapping=False)
-                yield plain_id(segment.id), speaker_id(segment), segment.text, part.drop_supervisions().to_dict()
-
-
 def audio_sources(cut: Any) -> Iterator[dict[str, Any]]:
     """Of a cut as plain data, however its tracks nest."""
     if isinstance(cut, dict):
@@ -82,12 +194,19 @@ def audio_sources(cut: Any) -> Iterator[dict[str, Any]]:
             yield from audio_sources(item)
 
 
-def load_cut(cut: dict[str, Any], rate: float, where: str) -> Array:
-    """On the scale of 16-bit integers. The channels of a supervision that has several are averaged."""
+def read_cut(cut: dict[str, Any], where: str) -> Recording:
     require_lhotse()
     from lhotse.cut.set import deserialize_cut
 
+    cut = copy.deepcopy(cut)
     with blamed_on(where, "Check the audio file, and run from where the manifest's paths start"):
-        loaded = deserialize_cut(json.loads(json.dumps(cut)))
-        samples = np.atleast_2d(loaded.load_audio()).mean(axis=0) * np.float32(INT16_SCALE)
-    return resampled(samples, loaded.sampling_rate, rate)
+        for audio in (audio for audio in audio_sources(cut) if audio["type"] == IN_SHAR):
+            archive, offset, size = audio["source"].rsplit(":", 2)
+            audio["type"], audio["source"] = (
+                "memory",
+                np.fromfile(archive, np.uint8, int(size), offset=int(offset)).tobytes(),
+            )
+        loaded = deserialize_cut(cut)
+        samples = np.atleast_2d(loaded.load_audio())
+    repairs = ("have several channels, which were averaged",) if len(samples) > 1 else ()
+    return Recording(samples.mean(axis=0)[:, None] * np.float32(INT16_SCALE), loaded.sampling_rate, repairs=repairs)

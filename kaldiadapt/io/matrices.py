@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from kaldiadapt.arrays import Array
-from kaldiadapt.errors import KaldiAdaptError, bad_input
+from kaldiadapt.errors import KaldiAdaptError, UnusableUtteranceError, bad_item
 from kaldiadapt.io.sources import Location, Resolver, Source
 from kaldiadapt.io.text import read_table
 from kaldiadapt.io.tokens import BINARY_MARK, Reader, Writer
@@ -65,7 +65,7 @@ def _cut(matrix: Array, ranges: str, where: str) -> Array:
             spans.append(slice(int(first), int(last) + 1))
         else:
             fault = f"the range [{ranges}] does not fit a matrix of {matrix.shape[0]} x {matrix.shape[1]}"
-            raise bad_input(where, fault, "Write [first:last] or [first:last,first:last], counted from 0")
+            raise bad_item(where, fault, "Write [first:last] or [first:last,first:last], counted from 0")
     return matrix[tuple(spans)]
 
 
@@ -80,7 +80,7 @@ class MatrixTable:
 
     def _source(self, location: Location) -> Source:
         if location.target not in self._sources:
-            self._sources[location.target] = Source(location.target, location.folder)
+            self._sources[location.target] = location.opened()
             if len(self._sources) > _OPEN_SOURCES:
                 self._sources.popitem(last=False)
         return self._sources[location.target]
@@ -94,11 +94,12 @@ class MatrixTable:
             source = self._source(location)
             matrix = parse_matrix(Reader(source.data, source.name, location.offset).begin(), source.path)
         except KaldiAdaptError as error:
-            raise KaldiAdaptError(f"{where}: {error}") from None
+            is_archive = sum(other.target == location.target for other in self.locations.values()) > 1
+            raise (KaldiAdaptError if is_archive else UnusableUtteranceError)(f"{where}: {error}") from None
         source.release_pages()
         if location.ranges:
             matrix = _cut(matrix, location.ranges, where)
         if not (np.abs(matrix) < 1e18).all():
             fault = "expected finite numbers, found NaN, infinity or an absurd value"
-            raise bad_input(where, fault, "Compute these features again, or remove the entry")
+            raise bad_item(where, fault, "Compute these features again, or remove the entry")
         return matrix

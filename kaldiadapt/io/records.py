@@ -4,12 +4,12 @@ import json
 from pathlib import Path
 from typing import Any
 
-from kaldiadapt.io.bundles import FORMAT_VERSION, check_format, damaged_if_odd
+from kaldiadapt.io.bundles import check_format, damaged_if_odd, format_header
 from kaldiadapt.io.text import read_text, write_text
 
 
 def write_record(path: Path, kind: str, content: dict[str, Any]) -> None:
-    record = {"format": kind, "format_version": FORMAT_VERSION} | content
+    record = format_header(kind) | content
     write_text(path, json.dumps(record, indent=1, ensure_ascii=False, default=str) + "\n")
 
 

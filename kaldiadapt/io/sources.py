@@ -25,6 +25,13 @@ class Location:
     offset: int = 0
     ranges: str = ""
     folder: Path = Path()  # where a command runs
+    is_lost: bool = False  # no such file was found, which shows when it is opened
+
+    def opened(self) -> "Source":
+        if self.is_lost:
+            fault = "does not exist, seen from here or from any folder above the table"
+            raise bad_input(self.target, fault, "Run from the recipe folder, or make the paths absolute")
+        return Source(self.target, self.folder)
 
     @property
     def is_pipe(self) -> bool:
@@ -55,8 +62,7 @@ class Resolver:
         if target not in self._found:
             found = next((folder / target for folder in self._folders if (folder / target).exists()), None)
             if found is None:
-                fault = f"'{target}' does not exist, seen from here or from any folder above the table"
-                raise bad_input(where, fault, "Run from the recipe folder, or make the paths absolute")
+                return Location(target, is_lost=True)
             self._found[target] = str(found)
         return Location(self._found[target], int(parts["offset"] or 0), parts["ranges"] or "")
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import gzip
+import io
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Generic, TypeVar
@@ -68,17 +69,24 @@ class Archives(Generic[T]):
         return ((key, self[key]) for key in self._places)
 
 
-def write_archive(path: Path, entries: Iterable[tuple[str, bytes]]) -> dict[str, int]:
-    """Write encoded objects, through gzip if the name ends in .gz. Returns each one's offset."""
-    offsets = {}
+@contextlib.contextmanager
+def archive_stream(path: Path) -> Iterator[io.BufferedIOBase]:
+    """Through gzip if the name ends in .gz."""
     with path.open("wb") as file:
         # No name and no time in the header, so that equal content gives equal bytes.
         zipped = gzip.GzipFile("", "wb", 3, file, mtime=0) if path.suffix == ".gz" else None
         with zipped or contextlib.nullcontext(file) as stream:
-            for key, encoded in entries:
-                stream.write(key.encode() + b" ")
-                offsets[key] = stream.tell()
-                stream.write(encoded)
+            yield stream
+
+
+def write_archive(path: Path, entries: Iterable[tuple[str, bytes]]) -> dict[str, int]:
+    """Write encoded objects. Returns each one's offset."""
+    offsets = {}
+    with archive_stream(path) as stream:
+        for key, encoded in entries:
+            stream.write(key.encode() + b" ")
+            offsets[key] = stream.tell()
+            stream.write(encoded)
     return offsets
 
 

@@ -2,11 +2,14 @@
 
 import codecs
 import re
-from collections.abc import Iterable, Iterator
+import unicodedata
+from collections.abc import Collection, Iterable, Iterator
 from pathlib import Path
+from typing import TypeVar
 
 from kaldiadapt.errors import bad_input
 
+_Value = TypeVar("_Value")
 _MARKS = ((codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"))
 _MARKS_16 = (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
 # As in Kaldi, only ASCII white space separates fields: a word may hold a no-break or ideographic space.
@@ -80,6 +83,14 @@ def read_table(path: Path, columns: int | None = None) -> dict[str, str]:
 
 def read_transcripts(path: Path) -> dict[str, list[str]]:
     return {key: fields(rest) for key, rest in read_table(path).items()}
+
+
+def keyed_like(table: dict[str, _Value], keys: Collection[str]) -> dict[str, _Value]:
+    """With each key that is not among `keys` in the Unicode form that it has there, if it has one."""
+    forms = {unicodedata.normalize("NFC", key): key for key in keys if key not in table}
+    return {
+        key if key in keys else forms.get(unicodedata.normalize("NFC", key), key): row for key, row in table.items()
+    }
 
 
 def read_symbols(path: Path) -> dict[str, int]:

@@ -15,6 +15,7 @@ from kaldiadapt.io.text import decode_text
 
 T = TypeVar("T")
 BINARY_MARK = b"\0B"
+SIZED_INTEGER = np.dtype([("size", "i1"), ("value", "<i4")])
 _TOKEN = re.compile(rb"\s*(\S{1,4096})")
 _FLOAT_TYPES: dict[str, np.dtype] = {"F": np.dtype("<f4"), "D": np.dtype("<f8")}
 _CORRUPT = "The file is truncated, corrupt or of another kind; copy or write it again"
@@ -111,7 +112,7 @@ class Reader:
         """`count` integers that were written one at a time."""
         if not self.binary:
             return self.numbers([self.token() for _ in range(count)], np.int32)
-        items = self.array(np.dtype([("size", "i1"), ("value", "<i4")]), count)
+        items = self.array(SIZED_INTEGER, count)
         self.require((items["size"] == 4).all(), "4-byte integers")
         return items["value"].copy()
 

@@ -7,7 +7,7 @@ and the rounding would change from run to run.
 import numpy as np
 
 from kaldiadapt.arrays import Array
-from kaldiadapt.model.kernels import compiled
+from kaldiadapt.compiling import compiled
 
 
 @compiled

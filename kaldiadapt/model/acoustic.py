@@ -1,20 +1,21 @@
 """A model as one speaker meets it: mixtures, perhaps behind feature transforms. All likelihoods come from here."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from kaldiadapt.arrays import Array, offsets_of
+from kaldiadapt.arrays import Array, aligned_ones
 from kaldiadapt.model.gmm import GmmSet
 from kaldiadapt.model.posteriors import Posteriors
 from kaldiadapt.model.regtree import RegressionTree
 from kaldiadapt.model.transforms import ClassTransforms, log_jacobian
 from kaldiadapt.model.transitions import TransitionModel
 
-_BLOCK_FRAMES = 256
+if TYPE_CHECKING:
+    from kaldiadapt.model.kernels import Scorer
+
 _BLOCK_ENTRIES = 2048
 
 
@@ -57,44 +58,28 @@ class AcousticModel:
         np.square(seen, out=inputs[:, :, dim:-1])
         return inputs
 
-    def _layout(self, pdfs: Array) -> tuple[Array, Array, Array, Array]:
-        """The pdfs' Gaussians sorted by class: parameters, class offsets, each one's row, and pdf offsets."""
-        if "pdfs" not in self._last_layout or not np.array_equal(self._last_layout["pdfs"], pdfs):
-            self._last_layout.update(pdfs=pdfs, layout=self._lay_out(pdfs))
-        return self._last_layout["layout"]
-
     @cached_property
-    def _last_layout(self) -> dict[str, Any]:
-        return {}
+    def scorer(self) -> "Scorer":
+        from kaldiadapt.model.kernels import Scorer
+        from kaldiadapt.model.vectors import BLOCK
 
-    def _lay_out(self, pdfs: Array) -> tuple[Array, Array, Array, Array]:
-        gaussians = self.gmm.gaussians_of(pdfs)
-        classes = self._class_of_gauss[gaussians]
-        order = np.argsort(classes, kind="stable")
-        rows = np.empty_like(order)
-        rows[order] = np.arange(len(order))
-        return self._natural[gaussians[order]], offsets_of(np.bincount(classes)), rows, offsets_of(self.gmm.sizes[pdfs])
-
-    def loglike_blocks(self, feats: Array, pdfs: Array | None = None) -> Iterator[Array]:
-        """Log-likelihoods [frames, pdfs] in consecutive blocks, Jacobians included."""
-        from kaldiadapt.model.kernels import sum_mixtures
-
-        natural, bounds, rows, offsets = self._layout(np.arange(self.gmm.num_pdfs) if pdfs is None else pdfs)
-        buffer = np.empty(len(natural) * min(len(feats), _BLOCK_FRAMES), np.float32)
-        for start in range(0, len(feats), _BLOCK_FRAMES):
-            inputs = self._inputs(feats[start : start + _BLOCK_FRAMES])
-            frames = inputs.shape[1]
-            scores = buffer[: len(natural) * frames].reshape(len(natural), frames)
-            for index in np.flatnonzero(np.diff(bounds)):
-                span = slice(bounds[index], bounds[index + 1])
-                np.matmul(natural[span], inputs[index].T, out=scores[span])
-            peaks, sums = np.empty((2, len(offsets) - 1, frames), np.float32)
-            sum_mixtures(scores, rows, offsets, peaks, sums)
-            peaks += np.log(sums, out=sums)
-            yield peaks.T
+        gmm, natural, classes = self.gmm, self._natural, self._class_of_gauss
+        matrices = np.zeros((0, gmm.dim, gmm.dim + 1), np.float32) if self._matrices is None else self._matrices
+        if len(matrices) > 1:
+            order = np.lexsort((classes, gmm.pdf_of_gauss))
+            natural, classes = natural[order], classes[order]
+        inputs = aligned_ones((len(matrices) + 1, 2 * gmm.dim + 1, BLOCK))
+        scores = aligned_ones((int(gmm.sizes.max()), BLOCK))
+        return Scorer(natural, gmm.offsets, classes, np.ascontiguousarray(matrices), inputs, scores)
 
     def loglikes(self, feats: Array, pdfs: Array | None = None) -> Array:
-        return np.concatenate(list(self.loglike_blocks(feats, pdfs)))
+        """[frames, pdfs], Jacobians included."""
+        from kaldiadapt.model.kernels import score_all
+        from kaldiadapt.model.vectors import BLOCK
+
+        table = np.empty((len(feats) + BLOCK, self.gmm.num_pdfs), np.float32)
+        score_all(self.scorer, np.require(feats, np.float32, ["C", "W"]), table)
+        return table[: len(feats)] if pdfs is None else table[: len(feats), pdfs]
 
     def gaussian_posteriors(self, feats: Array, states: Posteriors, floor: float = 1e-3) -> tuple[Posteriors, float]:
         """Share each transition-id's weight among its pdf's Gaussians. Also gives the weighted log-likelihood.

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from kaldiadapt.arrays import Array, concatenated_ranges
+from kaldiadapt.arrays import Array
 
 _TINY_WEIGHT = 1e-30
 _PARAMETERS = ("weights", "means_invvars", "inv_vars")
@@ -77,9 +77,6 @@ class GmmSet:
     def natural(self) -> Array:
         """[gauss, 2 dim + 1]: a row times [x, x^2, 1] is that Gaussian's weighted log-density."""
         return np.concatenate([self.means_invvars, -0.5 * self.inv_vars, self.gconsts[:, None]], axis=1)
-
-    def gaussians_of(self, pdfs: Array) -> Array:
-        return concatenated_ranges(self.offsets[pdfs], self.sizes[pdfs])
 
     def sum_by_pdf(self, values: Array) -> Array:
         return np.add.reduceat(values, self.offsets[:-1], axis=0)

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import numpy.typing as npt
 
 from kaldiadapt.arrays import Array, offsets_of
 
 ARC = np.dtype([("ilabel", "<i4"), ("olabel", "<i4"), ("weight", "<f4"), ("target", "<i4")])  # OpenFst's layout
 Edge = tuple[int, int, int, float, int]  # source, ilabel, olabel, weight, target
-_LONGEST_EPSILON_CHAIN = 1000
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,15 +43,15 @@ class Graph:
     def leaving(self, state: int) -> list[tuple[int, int, float, int]]:
         return self.arcs[self.offsets[state] : self.offsets[state + 1]].tolist()
 
-    def epsilon_levels(self) -> Array | None:
-        """[states]: the longest chain of epsilon arcs that ends in each state, or None if they form a cycle."""
-        is_epsilon = self.arcs["ilabel"] == 0
-        sources, targets = self.sources[is_epsilon], self.arcs["target"][is_epsilon]
-        levels = np.zeros(self.num_states, np.int64)
-        for level in range(_LONGEST_EPSILON_CHAIN):
-            leaves_level = levels[sources] == level
-            if not leaves_level.any():
-                return levels
-            sources, targets = sources[leaves_level], targets[leaves_level]
-            levels[targets] = level + 1
-        return None
+    @classmethod
+    def from_arcs(cls, sources: Array, arcs: Array, finals: Array, start: int = 0) -> "Graph":
+        order = np.argsort(sources, kind="stable")
+        return cls(
+            start, finals.astype(np.float32), offsets_of(np.bincount(sources, minlength=len(finals))), arcs[order]
+        )
+
+
+def make_arcs(ilabels: npt.ArrayLike, olabels: npt.ArrayLike, weights: npt.ArrayLike, targets: Array) -> Array:
+    arcs = np.empty(len(targets), ARC)
+    arcs["ilabel"], arcs["olabel"], arcs["weight"], arcs["target"] = ilabels, olabels, weights, targets
+    return arcs

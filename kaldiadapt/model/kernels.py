@@ -1,41 +1,70 @@
-"""Compiled inner loops of scoring. NumPy needs four passes over memory for what each does in one."""
+"""Compiled inner loops of scoring."""
+
+from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from kaldiadapt.arrays import Array
+from kaldiadapt.compiling import compiled, compiled_bare
+from kaldiadapt.model.vectors import BLOCK, TILE, score_tile, sum_in_logs
 
-# Not "nnan" or "ninf": a numerical failure must stay visible.
-compiled = njit(cache=True, fastmath={"reassoc", "contract", "nsz", "arcp"}, error_model="numpy")
+
+class Scorer(NamedTuple):
+    """A model's Gaussians, each pdf's sorted by the class of their transform, and room to score one block."""
+
+    natural: Array  # [gauss, 2 dim + 1]
+    offsets: Array  # [pdfs + 1]
+    classes: Array  # [gauss]
+    matrices: Array  # [classes, dim, dim + 1], or none
+    inputs: Array  # [classes + 1, 2 dim + 1, BLOCK]: [x, x^2, 1] after each class's transform
+    scores: Array  # [largest mixture, BLOCK]
 
 
-@njit(cache=True, fastmath=True)
-def sum_mixtures(scores: Array, rows: Array, offsets: Array, peaks: Array, sums: Array) -> None:
-    """For each pdf and frame, the best Gaussian's score and the sum of exp(score - best).
+@compiled_bare
+def load_block(scorer: Scorer, feats: Array, start: int) -> None:
+    """Past the end, the last frame repeats."""
+    dim, plain = feats.shape[1], scorer.inputs[len(scorer.matrices)]
+    for t in range(BLOCK):
+        frame = feats[min(start + t, len(feats) - 1)]
+        for d in range(dim):
+            plain[d, t] = frame[d]
+    for index in range(max(len(scorer.matrices), 1)):
+        inputs = scorer.inputs[index]
+        if len(scorer.matrices):
+            for d in range(0, dim, TILE):
+                score_tile(scorer.matrices[index, d], plain, inputs[d], min(TILE, dim - d), dim + 1)
+        for d in range(dim):
+            values, squares = inputs[d], inputs[dim + d]
+            for t in range(BLOCK):
+                squares[t] = values[t] * values[t]
 
-    scores is [gauss, frames], and pdf p owns rows[offsets[p]:offsets[p + 1]] of it.
-    """
-    frames = scores.shape[1]
-    for pdf in range(len(offsets) - 1):
-        peak, total = peaks[pdf], sums[pdf]
-        for t in range(frames):
-            peak[t] = np.float32(-1e30)
-            total[t] = np.float32(0)
-        for member in range(offsets[pdf], offsets[pdf + 1]):
-            row = scores[rows[member]]
-            for t in range(frames):
-                peak[t] = max(peak[t], row[t])
-        for member in range(offsets[pdf], offsets[pdf + 1]):
-            row = scores[rows[member]]
-            for t in range(frames):
-                # exp(x) as a Taylor series of x / 16, squared four times. Unlike libm's, it vectorises.
-                x = max(row[t] - peak[t], np.float32(-20)) * np.float32(1 / 16)
-                y = np.float32(1 / 24) + x * (np.float32(1 / 120) + x * np.float32(1 / 720))
-                y = np.float32(1) + x * (np.float32(1) + x * (np.float32(0.5) + x * (np.float32(1 / 6) + x * y)))
-                y *= y
-                y *= y
-                y *= y
-                total[t] += y * y
+
+@compiled_bare
+def score_pdf(scorer: Scorer, pdf: int, scale: np.float32, table: Array) -> None:
+    """table[:, pdf] = scale times the log-likelihoods of the loaded block."""
+    first, end = scorer.offsets[pdf], scorer.offsets[pdf + 1]
+    row, scores = first, scorer.scores
+    while row < end:
+        count = end - row if end - row <= TILE else min(TILE, (end - row + 1) // 2)
+        if len(scorer.matrices) > 1:
+            while scorer.classes[row + count - 1] != scorer.classes[row]:
+                count -= 1
+        score_tile(
+            scorer.natural[row], scorer.inputs[scorer.classes[row]], scores[row - first], count, scorer.natural.shape[1]
+        )
+        row += count
+    sum_in_logs(scores, end - first)
+    for t in range(BLOCK):
+        table[t, pdf] = scale * scores[0, t]
+
+
+@compiled_bare
+def score_all(scorer: Scorer, feats: Array, table: Array) -> None:
+    """table is [frames rounded up to whole blocks, pdfs]."""
+    for start in range(0, len(feats), BLOCK):
+        load_block(scorer, feats, start)
+        for pdf in range(len(scorer.offsets) - 1):
+            score_pdf(scorer, pdf, np.float32(1), table[start:])
 
 
 @compiled

@@ -53,9 +53,13 @@ class System:
         return mass / mass.sum()
 
     @cached_property
+    def is_silent_pdf(self) -> Array:
+        return self.transitions.pdf_mask(self.silence_phones)
+
+    @cached_property
     def is_silence(self) -> Array:
         """[gauss]"""
-        return self.transitions.pdf_mask(self.silence_phones)[self.gmm.pdf_of_gauss]
+        return self.is_silent_pdf[self.gmm.pdf_of_gauss]
 
     def silence_weighted(self, weight: float) -> Array:
         """[gauss]: `weight` for silence, 1 for speech."""

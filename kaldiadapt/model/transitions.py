@@ -79,6 +79,19 @@ class TransitionModel:
         return self.target_of_id == last_state[self.state_of_id]
 
     @cached_property
+    def loop_after_id(self) -> Array:
+        """The self-loop of the same state, or 0."""
+        loops, of_state = np.flatnonzero(self.is_self_loop), np.zeros(len(self.tuples), np.int64)
+        of_state[self.state_of_id[loops]] = loops
+        return np.append(0, of_state[self.state_of_id[1:]])
+
+    @cached_property
+    def phone_begun_by_id(self) -> Array:
+        """The phone, for the forward arcs of a first state; else 0."""
+        begins = (self.tuples[self.state_of_id, 1] == 0) & ~self.is_self_loop & (self.target_of_id >= 0)
+        return np.where(begins, self.phone_of_id, 0)
+
+    @cached_property
     def pdf_of_id(self) -> Array:
         return self.tuples[self.state_of_id, 2 + self.is_self_loop].astype(np.int32)
 

@@ -1,18 +1,22 @@
 """A request's inputs, opened. There are no transcripts here: only `speech.Transcribed` has them."""
 
+import operator
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from kaldiadapt.arrays import Array
 from kaldiadapt.errors import UnusableUtteranceError, bad_input
 from kaldiadapt.io.datadir import DATA_FILES, DataDir
 from kaldiadapt.io.expdir import EXP_FILES, SpeakerTransforms, read_system
 from kaldiadapt.io.labels import StoredLabels, label_files
 from kaldiadapt.io.lang import LANG_FILES, Lang
+from kaldiadapt.io.mfcc_conf import frame_shift_of, other_features
 from kaldiadapt.model.posteriors import Posteriors
 from kaldiadapt.model.system import System
 from kaldiadapt.runtime.output import OutputDir
 from kaldiadapt.runtime.request import Request, needed
+from kaldiadapt.settings import AlignSettings, SearchSettings
 
 if TYPE_CHECKING:
     from kaldiadapt.search.decoder import Decoder
@@ -29,7 +33,7 @@ class Inputs:
     def open_now(self, *names: str) -> None:
         """So that faults show before the long work, and forked jobs share what was read."""
         for name in names:
-            getattr(self, name)
+            operator.attrgetter(name)(self)
 
     @cached_property
     def data(self) -> DataDir:
@@ -50,9 +54,19 @@ class Inputs:
     @property
     def mfcc_config(self) -> Path:
         if self.paths.mfcc_config is None:
+            if kind := other_features(self.exp):
+                fault = f"its recipe has {kind} features, and we compute only MFCCs"
+                raise bad_input(self.exp, fault, "Give features from Kaldi, or --mfcc-config if this model has MFCCs")
             fault = "its MFCC settings are needed, and neither its recipe nor this folder has a conf/mfcc.conf"
             raise bad_input(self.exp, fault, "Name the file with --mfcc-config")
         return self.paths.mfcc_config
+
+    @cached_property
+    def frame_shift(self) -> float:
+        """In seconds: the setting if it was changed, else what the data dir or the recipe says."""
+        setting = self.settings.align.frame_shift
+        found = frame_shift_of(self.data.folder, self.paths.mfcc_config)
+        return found if found and setting == AlignSettings.frame_shift else setting
 
     @cached_property
     def lang(self) -> Lang:
@@ -66,7 +80,9 @@ class Inputs:
 
     @cached_property
     def system(self) -> System:
-        system = read_system(self.exp, self.lang.phone_list("silence"))
+        system = read_system(
+            self.exp, self.lang.phone_list("silence"), self.paths.adapt_model, self.paths.alignment_model
+        )
         self.lang.check_phones(self.exp, system.transitions)
         return system
 
@@ -75,7 +91,23 @@ class Inputs:
         from kaldiadapt.search.decoder import Decoder
 
         transitions = self.system.transitions
-        return Decoder(self.graph_dir.decoding_graph(transitions), transitions, self.settings.search)
+        return Decoder(self.graph_dir.decoding_graph(transitions), transitions, self.settings.search.backend)
+
+    @cached_property
+    def search(self) -> SearchSettings:
+        """Fitted to the graph, if there is one."""
+        search = self.settings.search
+        return search.for_graph(len(self.decoder.graph.arcs)) if self.paths.graph else search
+
+    @cached_property
+    def word_frequencies(self) -> Array | None:
+        """Those of the graph's own sentences. None for a graph whose frequencies are not adapted."""
+        from kaldiadapt.search.word_frequencies import word_frequencies
+
+        symbols, auto = self.graph_dir.words, self.settings.auto
+        if len(symbols) < auto.open_vocabulary or not auto.word_share or not self.decoder.keeps_lattices:
+            return None
+        return word_frequencies(self.decoder.graph, self.system.transitions, max(symbols) + 1)
 
     @cached_property
     def labels(self) -> StoredLabels:

@@ -1,5 +1,6 @@
 """Running a step as jobs. The units of work never depend on the number of jobs, so neither do the results."""
 
+import gc
 import logging
 import multiprocessing
 import os
@@ -11,13 +12,14 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor, as_completed
 from concurrent.futures.process import BrokenProcessPool
 from dataclasses import dataclass
-from typing import Concatenate, Generic, ParamSpec, TypeVar
+from typing import Any, Concatenate, Generic, ParamSpec, TypeVar
 
-from kaldiadapt.errors import KaldiAdaptError
+from kaldiadapt.compiling import load_kernels, loaded_kernels
+from kaldiadapt.errors import KaldiAdaptError, log
 from kaldiadapt.io.typed import qualified_name, write_typed
 from kaldiadapt.runtime.inputs import Inputs
 from kaldiadapt.runtime.launchers import launch
-from kaldiadapt.runtime.output import OutputDir, log
+from kaldiadapt.runtime.output import OutputDir
 from kaldiadapt.runtime.steps import ORDER_FILE, Order, Record, Step
 
 Opened = TypeVar("Opened", bound=Inputs, covariant=True)
@@ -50,23 +52,31 @@ def _start_worker(run: Callable[[int], None], parent: int) -> None:
     threading.Thread(target=leave_with_parent, daemon=True).start()
 
 
-def _run_inherited(index: int) -> None:
+def _run_inherited(index: int) -> dict[str, list[Any]]:
     assert _inherited is not None
     _inherited(index)
+    return loaded_kernels()
 
 
-def _run_locally(run: Callable[[int], None], indices: list[int], nj: int) -> Iterator[None]:
+def _run_locally(
+    run: Callable[[int], None], indices: list[int], nj: int, kernels: dict[str, list[Any]]
+) -> Iterator[None]:
+    """`kernels` are those that earlier jobs used, and takes those that these use."""
     if nj == 1:
         yield from map(run, indices)
         return
+    load_kernels(kernels)
+    gc.freeze()  # or collecting would copy the pages that the jobs share
     pool = ProcessPoolExecutor(nj, multiprocessing.get_context("fork"), _start_worker, (run, os.getpid()))
     try:
         for future in as_completed([pool.submit(_run_inherited, index) for index in indices]):
-            yield future.result()
+            kernels |= future.result()
+            yield None
     except BrokenProcessPool:
         raise KaldiAdaptError("A job was killed, perhaps for lack of memory. Run again, with a lower --nj.") from None
     finally:
         pool.shutdown(cancel_futures=True)
+        gc.unfreeze()
 
 
 def _with_progress(ticks: Iterable[None], name: str, total: int) -> Iterable[None]:
@@ -84,6 +94,7 @@ class Runner(Generic[Opened]):
         if jobs.nj < 1:
             raise KaldiAdaptError(f"Expected 1 or more for --nj, found {jobs.nj}. Correct it.")
         self.inputs, self.out, self.jobs = inputs, out, jobs
+        self._kernels: dict[str, list[Any]] = {}
 
     def run(
         self,
@@ -95,6 +106,7 @@ class Runner(Generic[Opened]):
     ) -> Step[Record]:
         """Do the units that no earlier run has finished. Units, arguments and results are what `io.typed` stores."""
         step: Step[Record] = Step(self.out.work / name, len(units))
+        start = time.perf_counter()
         step.folder.mkdir(exist_ok=True)
         step.drop_damaged()
         missing = step.missing()
@@ -111,6 +123,7 @@ class Runner(Generic[Opened]):
             def run(index: int) -> None:
                 step.save(index, work(self.inputs, units[index], *arguments, **keywords))
 
-            for _ in _with_progress(_run_locally(run, missing, nj), name, len(missing)):
+            for _ in _with_progress(_run_locally(run, missing, nj, self._kernels), name, len(missing)):
                 pass
+        log.debug("%s took %.2f s", name, time.perf_counter() - start)
         return step

@@ -1,14 +1,16 @@
 """What a command could not use. It is counted and listed, never dropped in silence."""
 
-from collections.abc import Iterable, Iterator
+import re
+from collections import Counter
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from kaldiadapt.errors import UnusableUtteranceError, bad_input
-from kaldiadapt.io.datadir import DataDir
+from kaldiadapt.errors import UnusableUtteranceError, bad_input, log
+from kaldiadapt.io.datadir import SKIPPED, DataDir
 from kaldiadapt.io.text import write_rows
-from kaldiadapt.runtime.output import OutputDir, log
+from kaldiadapt.runtime.output import OutputDir
 from kaldiadapt.search.wer import Score
 
 
@@ -25,6 +27,11 @@ class Result:
 class Notes:
     skipped: dict[str, str] = field(default_factory=dict)
     unknown_words: set[str] = field(default_factory=set)
+    remarks: dict[str, set[str]] = field(default_factory=dict)  # what was repaired or is doubtful: the utterances
+
+    def remark(self, what: str, utt: str) -> None:
+        """`what` completes "N utterances ..."."""
+        self.remarks.setdefault(what, set()).add(utt)
 
     @contextmanager
     def trying(self, utt: str) -> Iterator[None]:
@@ -32,27 +39,46 @@ class Notes:
         try:
             yield
         except UnusableUtteranceError as reason:
-            self.skipped[utt] = str(reason)
+            self.skipped[utt] = " ".join(str(reason).split())
 
     def take(self, others: Iterable["Notes"]) -> None:
         for other in others:
             self.skipped |= other.skipped
             self.unknown_words |= other.unknown_words
+            for what, utts in other.remarks.items():
+                self.remarks.setdefault(what, set()).update(utts)
 
-    def require_some_use(self, data: DataDir) -> None:
-        if all(utt in self.skipped for utt in data.speaker_of):
-            utt = next(iter(data.speaker_of))
-            fault = f"none of its utterances can be used; for '{utt}', {self.skipped[utt]}"
-            raise bad_input(data.folder, fault, "Check that the data, its text and the model belong together")
+    def require_most_of(self, utts: Collection[str], where: Path) -> None:
+        """A run that loses most of its utterances has failed. It names the commonest kind of reason."""
+        lost = [utt for utt in utts if utt in self.skipped]
+        if not utts:
+            raise bad_input(where, "holds no utterances", "Check the path")
+        if 2 * len(lost) > len(utts):
+            kinds = {utt: re.sub(r"\S*[\d/']\S*", "", self.skipped[utt]) for utt in lost}
+            counts = Counter(kinds.values())
+            utt = max(lost, key=lambda utt: counts[kinds[utt]])
+            reason = self.skipped[utt].rstrip(".")
+            fault = f"{len(lost)} of its {len(utts)} utterances cannot be used; for '{utt}', {reason}"
+            raise bad_input(where, fault, "Check that the data, its text and the model belong together")
 
-    def publish(self, out: OutputDir, score: Score | None = None) -> Result:
+    def account_for(self, data: DataDir) -> None:
+        self.skipped |= data.strays
+        self.require_most_of([*data.speaker_of, *data.strays], data.folder)
+
+    def publish(self, out: OutputDir, score: Score | None = None, *, tells_skipped: bool = True) -> Result:
         skipped = dict(sorted(self.skipped.items()))
         if skipped:
-            write_rows(out.staging / "skipped.txt", skipped.items())
-            log.warning("%d utterances could not be used; %s gives the reasons", len(skipped), out.path / "skipped.txt")
+            write_rows(out.staging / SKIPPED, skipped.items())
+        if skipped and tells_skipped:
+            log.warning("%d utterances could not be used; %s gives the reasons", len(skipped), out.path / SKIPPED)
         if self.unknown_words:
             path = out.staging / "unknown_words.txt"
             write_rows(path, ([word] for word in sorted(self.unknown_words)))
-            log.warning("%d words are not in the lexicon; see %s", len(self.unknown_words), out.path / path.name)
+        for what, utts in sorted(self.remarks.items()):
+            log.warning("%d utterances, such as '%s', %s", len(utts), min(utts), what)
+        if self.remarks:
+            write_rows(
+                out.staging / "remarks.txt", sorted((u, what) for what, utts in self.remarks.items() for u in utts)
+            )
         out.publish()
         return Result(out.path, skipped, score)

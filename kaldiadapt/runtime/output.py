@@ -3,8 +3,8 @@
 import fcntl
 import hashlib
 import json
-import logging
 import os
+import re
 import shutil
 import signal
 import uuid
@@ -19,9 +19,9 @@ from kaldiadapt import __version__
 from kaldiadapt.errors import bad_input
 from kaldiadapt.io.records import read_record, write_record
 
-log = logging.getLogger("kaldiadapt")
 RECORD, RECORD_KIND = "kaldiadapt.json", "kaldiadapt-record"
-_WORK, _READY, _LOCK = ".work", ".ready", ".lock"
+_MANY_FILES = 200  # beyond which one flush of everything is quicker
+_WORK, _READY, _LOCK, _DISPLACED = ".work", ".ready", ".lock", ".displaced"
 
 
 def require_whole(folder: Path) -> None:
@@ -45,7 +45,10 @@ def _remove(path: Path) -> None:
         path.unlink(missing_ok=True)
 
 
-def _flush(paths: Iterable[Path]) -> None:
+def _flush(paths: list[Path]) -> None:
+    if len(paths) > _MANY_FILES:
+        os.sync()
+        return
     for path in paths:
         descriptor = os.open(path, os.O_RDONLY)
         try:
@@ -57,10 +60,14 @@ def _flush(paths: Iterable[Path]) -> None:
 class OutputDir:
     """Commands write into `staging`, keep job results in `work`, and call `publish` last.
 
-    The folder may lie inside `exp`, as Kaldi's decode dirs do, but inside no other input.
+    The folder may lie inside `exp`, as Kaldi's decode dirs do, but inside no other input. With `stock_files`, a
+    pattern of the names that a stock script writes, it may be a folder of that script's, whose files are replaced.
     """
 
-    def __init__(self, path: Path, inputs: Iterable[Path | None], exp: Path | None = None) -> None:
+    def __init__(
+        self, path: Path, inputs: Iterable[Path | None], exp: Path | None = None, stock_files: str = ""
+    ) -> None:
+        self._stock_files = stock_files
         self.path, real = path.absolute(), path.resolve()
         for source in filter(None, [*inputs, exp]):
             is_model = exp is not None and source.resolve() == exp.resolve()
@@ -68,7 +75,7 @@ class OutputDir:
                 raise bad_input(path, f"the output folder overlaps the input {source}", "Name a new folder")
         if path.exists() and not path.is_dir():
             raise bad_input(path, "expected a folder for the output, found a file", "Name a new folder")
-        if path.exists() and not any((path / name).exists() for name in (RECORD, _LOCK)):
+        if path.exists() and not stock_files and not any((path / name).exists() for name in (RECORD, _LOCK)):
             stranger = next((item for item in sorted(path.iterdir()) if not item.name.startswith(".")), None)
             if stranger is not None:
                 fault = f"expected an empty folder or an earlier result of kaldiadapt, found '{stranger.name}'"
@@ -106,10 +113,13 @@ class OutputDir:
     def publish(self) -> None:
         """One rename commits the new results. If the moves after it are cut short, the next run finishes them."""
         names = sorted(item.name for item in self.staging.iterdir())
-        clash = next((name for name in names if (self.path / name).exists() and name not in self._owned()), None)
+        stock = {item.name for item in self.path.iterdir() if re.fullmatch(self._stock_files, item.name)}
+        replaceable = self._owned() | stock
+        clash = next((name for name in names if (self.path / name).exists() and name not in replaceable), None)
         if clash is not None:
             raise bad_input(self.path / clash, "is in the way, and was not written by kaldiadapt", "Move it away")
         write_record(self.staging / RECORD, RECORD_KIND, self._record | {"files": names})
+        write_record(self.staging / _DISPLACED, RECORD_KIND, {"files": sorted(stock)})
         _flush([*self.staging.rglob("*"), self.staging])
         mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT, signal.SIGTERM})
         try:
@@ -119,8 +129,8 @@ class OutputDir:
             signal.pthread_sigmask(signal.SIG_SETMASK, mask)
         _remove(self.path / _WORK)
 
-    def _owned(self, folder: Path | None = None) -> set[str]:
-        path = (folder or self.path) / RECORD
+    def _owned(self, path: Path | None = None) -> set[str]:
+        path = path or self.path / RECORD
         names = read_record(path, RECORD_KIND).get("files", []) if path.exists() else []
         return {name for name in map(str, names) if name == Path(name).name and name.strip(".")}
 
@@ -128,10 +138,10 @@ class OutputDir:
         ready, replaced = self.path / _READY, self.path / _READY / ".replaced"
         if (ready / RECORD).exists():
             replaced.mkdir(exist_ok=True)
-            new = self._owned(ready)
-            for name in sorted(self._owned() | new):
+            new = self._owned(ready / RECORD)
+            for name in sorted(self._owned() | self._owned(ready / _DISPLACED) | new):
                 is_old = name not in new or (ready / name).exists()
-                if is_old and (self.path / name).exists():
+                if is_old and os.path.lexists(self.path / name):
                     (self.path / name).rename(replaced / name)
                 if (ready / name).exists():
                     (ready / name).rename(self.path / name)

@@ -31,10 +31,18 @@ class Paths:
     source: Path | None = None
     supervisions: Path | None = None
     arpa: Path | None = None
+    alignment_model: Path | None = None  # these three stand in for the exp dir's own
+    adapt_model: Path | None = None
+    final_model: Path | None = None
 
     @classmethod
     def checked(cls, **given: PathArg | None) -> "Paths":
         return cls(**{role: existing(path, role) for role, path in given.items() if path is not None})
+
+    @property
+    def earlier(self) -> Path | None:
+        """The adaptation that a method goes on from."""
+        return self.resume or self.adapted
 
     def by_role(self) -> dict[str, Path]:
         return {role: path for role, path in vars(self).items() if path is not None}
@@ -55,18 +63,19 @@ def needed(path: Path | None) -> Path:
 
 @dataclass(frozen=True)
 class Plan:
-    """How to adapt, if at all."""
+    """How to adapt, if at all, and what the last search must give."""
 
     method: str | None = None
     per: str = "speaker"
     online: bool = False
     independent: bool = False
+    lattices: bool = False
+    ctm: bool = False  # of recognised words
+    keeps_first_pass: bool = False  # with its lattices
 
     def check(self, paths: Paths) -> None:
         """Refuse what would otherwise be ignored."""
         method = None if self.method is None else method_named(self.method)
-        if method is not None and paths.adapted:
-            raise KaldiAdaptError("--adapt and --adapted exclude each other. Give one.")
         if method is None and self.per != "speaker":
             raise KaldiAdaptError("--per needs a method. Add --adapt, or leave it out.")
         if self.online and (self.method not in learner_names() or self.per != "speaker"):

@@ -3,23 +3,47 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
-from typing import TYPE_CHECKING, ClassVar
+from enum import Enum
+from typing import ClassVar
 
 import numpy as np
 
 from kaldiadapt.arrays import Array
 from kaldiadapt.errors import UnusableUtteranceError
-from kaldiadapt.io.datadir import read_data_text
-from kaldiadapt.io.expdir import read_tree
+from kaldiadapt.io.lattices import encode_lattice
 from kaldiadapt.model.acoustic import AcousticModel
 from kaldiadapt.model.posteriors import Posteriors
 from kaldiadapt.runtime.inputs import Inputs
 from kaldiadapt.runtime.notes import Notes
+from kaldiadapt.search.determinise import determinised
+from kaldiadapt.search.engine import Beam, BestPath, RawLattice
+from kaldiadapt.search.long.pieces import Unmatched
+from kaldiadapt.settings import SearchSettings
 
-if TYPE_CHECKING:
-    from kaldiadapt.search.aligner import Aligner
-    from kaldiadapt.search.viterbi import BestPath
+
+class Want(Enum):
+    """What a search must give beside its best path."""
+
+    PATH = "nothing"
+    CONFIDENCE = "each frame's posterior"
+    OUTPUT = "the lattice and word confidences, if the plan asks for them"
+    ALL = "both"
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """What a command can write of one utterance."""
+
+    path: BestPath
+    lattice: Array | None = None  # its encoded bytes
+    confidences: Array | None = None  # of each word
+    unmatched: Unmatched | None = None  # of a long recording
+
+
+@dataclass(frozen=True, eq=False)
+class Searched:
+    notes: Notes
+    outcomes: dict[str, Outcome]
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,8 +51,25 @@ class Speech:
     utt: str
     feats: Array  # before any speaker transform
     states: Posteriors
-    path: "BestPath | None" = None  # if the states come from a search
-    loglike: float = -np.inf  # of that path, on the scale of acoustic log-likelihoods
+    outcome: Outcome | None = None  # if the states come from a search
+    loglike: float = -np.inf  # of its path, on the scale of acoustic log-likelihoods
+    arcs: Array | None = None  # those of the decoding graph that its lattice holds
+
+
+def lattice_bytes(utt: str, raw: RawLattice, beam: float, notes: Notes, phones: Array | None = None) -> Array:
+    lattice, fitted = determinised(raw, beam, phones)
+    if fitted < beam:
+        notes.remark("have so dense a lattice that its beam was narrowed", utt)
+    return np.frombuffer(encode_lattice(lattice), np.uint8)
+
+
+@dataclass(frozen=True, eq=False)
+class Guide:
+    """How one recognition differs from a plain search of the whole graph."""
+
+    search: SearchSettings | None = None
+    within: Array | None = None  # the arcs that an earlier one kept
+    word_costs: Array | None = None
 
 
 class Speeches(Inputs, ABC):
@@ -37,29 +78,42 @@ class Speeches(Inputs, ABC):
     has_transcripts: ClassVar[bool]
 
     @abstractmethod
-    def searched(self, model: AcousticModel, utt: str, feats: Array, notes: Notes, *, confidence: bool) -> Speech: ...
+    def searched(
+        self, model: AcousticModel, utt: str, feats: Array, notes: Notes, want: Want, guide: Guide | None = None
+    ) -> Speech: ...
 
     def path_score(self, model: AcousticModel, utt: str, feats: Array) -> float:
         try:
-            return self.searched(model, utt, feats, Notes(), confidence=False).loglike
+            return self.searched(model, utt, feats, Notes(), Want.PATH).loglike
         except UnusableUtteranceError:
             return -np.inf
 
+    def stored_speech(self, utt: str, feats: Array) -> Speech:
+        if utt in self.labels and (states := self.labels.posteriors(utt, len(feats))).num_frames:
+            return Speech(utt, feats, states)
+        raise UnusableUtteranceError("it has no alignment or lattice in --ali")
+
     def labelled(
-        self, model: AcousticModel, utts: Iterable[str], notes: Notes, *, is_first: bool, confidence: bool = True
+        self,
+        model: AcousticModel,
+        utts: Iterable[str],
+        notes: Notes,
+        *,
+        is_first: bool,
+        want: Want = Want.CONFIDENCE,
+        guide: Guide | None = None,
     ) -> Iterator[Speech]:
         """The first round takes its states from --ali, if that was given."""
         for utt in utts:
             notes.skipped.pop(utt, None)
             with notes.trying(utt):
                 feats = self.data.features(utt, self.system)
-                if not (is_first and self.paths.ali):
-                    speech = self.searched(model, utt, feats, notes, confidence=confidence)
-                elif utt in self.labels and (states := self.labels.posteriors(utt, len(feats))).num_frames:
-                    speech = Speech(utt, feats, states)
-                else:
-                    raise UnusableUtteranceError("it has no alignment or lattice in --ali")
-                yield speech
+                is_stored = is_first and self.paths.ali
+                yield (
+                    self.stored_speech(utt, feats)
+                    if is_stored
+                    else self.searched(model, utt, feats, notes, want, guide)
+                )
 
 
 class Untranscribed(Speeches):
@@ -67,46 +121,31 @@ class Untranscribed(Speeches):
 
     has_transcripts = False
 
-    def searched(self, model: AcousticModel, utt: str, feats: Array, notes: Notes, *, confidence: bool) -> Speech:
-        found = self.decoder.decode(model, feats, lattice=confidence)
-        if len(found.path.alignment) != len(feats):
+    def searched(
+        self,
+        model: AcousticModel,
+        utt: str,
+        feats: Array,
+        notes: Notes,
+        want: Want,
+        guide: Guide | None = None,
+    ) -> Speech:
+        guide = guide or Guide()
+        search, plan = guide.search or self.search, self.plan
+        needs_output = want in (Want.OUTPUT, Want.ALL) and (plan.lattices or plan.ctm)
+        needs_confidence = want in (Want.CONFIDENCE, Want.ALL)
+        beam = Beam.of(search, lattice=needs_output or needs_confidence)
+        found = self.decoder.decode(model, feats, beam, guide.within, guide.word_costs)
+        path, raw, arcs = found.path, found.raw, None
+        if len(path.alignment) != len(feats):
             raise UnusableUtteranceError("no path through the graph is as long as it is")
-        return Speech(utt, feats, found.posteriors, found.path, found.path.score / self.settings.search.acwt)
-
-
-class Transcribed(Speeches):
-    """States come from forced alignment."""
-
-    has_transcripts = True
-
-    @cached_property
-    def text(self) -> dict[str, list[str]]:
-        return read_data_text(self.data.folder)
-
-    @cached_property
-    def dev_text(self) -> dict[str, list[str]]:
-        return read_data_text(self.dev.folder)
-
-    @cached_property
-    def aligner(self) -> "Aligner":
-        from kaldiadapt.search.aligner import Aligner
-
-        tree = read_tree(self.exp, self.system)
-        return Aligner(self.lang.lexicon, tree, self.system.transitions, self.settings.align)
-
-    def word_ids(self, utt: str, notes: Notes, text: dict[str, list[str]] | None = None) -> list[int]:
-        text = self.text if text is None else text
-        if utt not in text:
-            raise UnusableUtteranceError("it has no entry in text")
-        ids, unknown = self.lang.encode(text[utt])
-        notes.unknown_words.update(unknown)
-        return ids
-
-    def searched(self, model: AcousticModel, utt: str, feats: Array, notes: Notes, *, confidence: bool) -> Speech:
-        path = self.aligner.align(model, feats, self.word_ids(utt, notes))
-        return Speech(
-            utt, feats, Posteriors.from_alignment(path.alignment), path, path.score / self.settings.align.acwt
-        )
+        outcome, states = Outcome(path), Posteriors.from_alignment(path.alignment)
+        if needs_output and raw is not None:
+            lattice = lattice_bytes(utt, raw, search.lattice_beam, notes) if plan.lattices else None
+            outcome = Outcome(path, lattice, raw.word_confidences(search.posterior_scale) if plan.ctm else None)
+        if needs_confidence and raw is not None:
+            states, arcs = found.states(self.system.transitions, search.posterior_scale), np.unique(raw.arc_numbers)
+        return Speech(utt, feats, states, outcome, path.score / search.acwt, arcs)
 
 
 def joined(utterances: Iterable[Speech], min_frames: int) -> Iterator[tuple[Array, Posteriors]]:

@@ -1,6 +1,6 @@
 """A step is a list of units of work, fixed by the data alone. Each unit's result is one file."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Generic, TypeVar
@@ -75,3 +75,14 @@ def evenly(items: Sequence[Any], limit: int) -> list[Any]:
     """At most `limit` items, spread over the whole sequence."""
     count = min(limit, len(items))
     return [items[index * len(items) // count] for index in range(count)]
+
+
+@dataclass(frozen=True)
+class Mapped(Generic[Record]):
+    """Something of each result of a step, which like the step can be read more than once."""
+
+    source: Iterable[Any]
+    part: Callable[[Any], Record]
+
+    def __iter__(self) -> Iterator[Record]:
+        return map(self.part, self.source)

@@ -1,7 +1,6 @@
-"""Decoding with a lattice, for the passes that need to know how sure each frame is."""
+"""Recognition with a decoding graph."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,90 +9,59 @@ from kaldiadapt.model.acoustic import AcousticModel
 from kaldiadapt.model.graph import Graph
 from kaldiadapt.model.posteriors import Posteriors
 from kaldiadapt.model.transitions import TransitionModel
-from kaldiadapt.search import kernels
-from kaldiadapt.search.kernels import FRONT, LINKS, TOKENS
-from kaldiadapt.search.viterbi import BestPath, Searcher
-from kaldiadapt.settings import SearchSettings
+from kaldiadapt.search.engine import Beam, BestPath, Engine, RawLattice
+from kaldiadapt.search.network import Network
 
-_FIRST_ROOM = 1 << 21
+_RESCORED_BEAM = 6.0
 
 
 @dataclass(frozen=True, eq=False)
 class Recognition:
     path: BestPath
-    posteriors: Posteriors  # the path's transition-ids, weighted by confidence if a lattice was asked for
+    raw: RawLattice | None = None  # the reference search keeps none
+
+    def states(self, transitions: TransitionModel, scale: float) -> Posteriors:
+        """The path's transition-ids, each weighted by the posterior of its pdf."""
+        if self.raw is None:
+            return Posteriors.from_alignment(self.path.alignment)
+        return self.raw.posteriors(scale).along(self.path.alignment, transitions.pdf_of_id)
 
 
 class Decoder:
-    def __init__(self, graph: Graph, transitions: TransitionModel, settings: SearchSettings) -> None:
-        self._settings, self._transitions, self._graph = settings, transitions, graph
-        levels = graph.epsilon_levels()
-        self._library = None
-        if levels is None or settings.backend == "kaldi-decoder":
-            self._library = Searcher(graph, transitions)
-            return
-        is_epsilon = graph.arcs["ilabel"] == 0
-        self._arcs = graph.arcs[np.argsort(2 * graph.sources + is_epsilon, kind="stable")]
-        self._emits = self._arcs["ilabel"] > 0
-        epsilons = np.bincount(graph.sources[is_epsilon], minlength=graph.num_states)
-        self._states = np.zeros(graph.num_states, kernels.STATE)
-        self._states["first"], self._states["end"] = graph.offsets[:-1], graph.offsets[1:]
-        self._states["epsilon"] = graph.offsets[1:] - epsilons
-        self._levels = np.where(epsilons > 0, levels + 1, 0).astype(np.int16)
-        self._steps = np.zeros(len(self._arcs), kernels.STEP)
-        self._pdfs, columns = np.unique(transitions.pdf_of_id[self._arcs["ilabel"][self._emits]], return_inverse=True)
-        self._steps["column"][self._emits] = columns
-        self._steps["weight"], self._steps["target"] = np.minimum(self._arcs["weight"], 1e25), self._arcs["target"]
-        room = _FIRST_ROOM + len(self._arcs)
-        self._tokens, self._links = np.empty(room, kernels.TOKEN), np.empty(room, kernels.LINK)
+    def __init__(self, graph: Graph, transitions: TransitionModel, backend: str = "compiled") -> None:
+        self._network, self._engine, self._reference = Network(graph, transitions.pdf_of_id), Engine(), None
+        if backend == "kaldi-decoder" or not self._network.is_searchable:
+            from kaldiadapt.search.reference import ReferenceSearcher
 
-    def decode(self, model: AcousticModel, feats: Array, lattice: bool = False) -> Recognition:
-        settings = self._settings
-        if self._library is not None:
-            path = self._library.search(model, feats, settings.acwt, settings.beam, settings.max_active)
-            return Recognition(path, Posteriors.from_alignment(path.alignment))
-        keep = settings.lattice_beam if lattice else 0.0
-        used, removed = self._search(model.loglike_blocks(feats, self._pdfs), keep)
-        newest = self._tokens[used[FRONT] : used[TOKENS]]
-        finals = self._graph.finals[newest["state"]]
-        is_complete = bool(np.isfinite(finals).any())
-        if not is_complete:
-            finals = np.zeros_like(finals)
-        totals = newest["cost"] + finals
-        if len(totals) == 0:
-            path = BestPath.along(self._arcs[:0], -np.inf, False)
-            return Recognition(path, Posteriors.from_alignment(path.alignment))
-        kernels.prune(self._tokens, self._links, used, totals - totals.min(), keep)
-        tokens, links = self._tokens[: used[TOKENS]], self._links[: used[LINKS]]
-        arcs = self._arcs[kernels.best_arcs(tokens, links, used[FRONT] + totals.argmin())]
-        path = BestPath.along(arcs, -(removed + float(totals.min())), is_complete)
-        if not lattice:
-            return Recognition(path, Posteriors.from_alignment(path.alignment))
-        end_costs = np.concatenate([np.full(used[FRONT], np.inf), finals])
-        frames, weights = kernels.link_posteriors(links, self._emits, end_costs, settings.posterior_scale)
-        emits = self._emits[links["arc"]]
-        states = Posteriors(len(feats), frames[emits], self._arcs["ilabel"][links["arc"][emits]], weights[emits])
-        return Recognition(path, states.along(path.alignment, self._transitions.pdf_of_id))
+            self._reference = ReferenceSearcher(graph, transitions)
 
-    def _search(self, blocks: Iterable[Array], keep: float) -> tuple[Array, float]:
-        settings, graph = self._settings, (self._states, self._steps, self._levels)
-        used, removed = np.array([0, 1, 0]), 0.0
-        self._tokens[0], self._states["token"][self._graph.start] = (self._graph.start, 0), 0
-        kernels.close_frame(*graph, self._tokens, self._links, used, 1e20, keep)
-        for block in blocks:
-            costs = np.multiply(block, np.float32(-settings.acwt), order="C")
-            while len(costs) and used[FRONT] < used[TOKENS]:
-                limits = float(settings.beam), settings.max_active, keep
-                done, cost = kernels.advance(*graph, self._tokens, self._links, used, costs, *limits)
-                costs, removed = costs[done:], removed + cost
-                if len(costs):
-                    self._make_room(used, keep)
-        return used, removed
+    @property
+    def keeps_lattices(self) -> bool:
+        return self._reference is None
 
-    def _make_room(self, used: Array, keep: float) -> None:
-        kernels.prune(self._tokens, self._links, used, np.zeros(used[TOKENS] - used[FRONT], np.float32), keep)
-        room = 2 * used.max() + len(self._steps)
-        if room > len(self._links):
-            tokens, links = np.empty(2 * room, kernels.TOKEN), np.empty(2 * room, kernels.LINK)
-            tokens[: used[TOKENS]], links[: used[LINKS]] = self._tokens[: used[TOKENS]], self._links[: used[LINKS]]
-            self._tokens, self._links = tokens, links
+    @property
+    def graph(self) -> Graph:
+        return self._network.graph
+
+    def decode(
+        self,
+        model: AcousticModel,
+        feats: Array,
+        beam: Beam,
+        within: Array | None = None,
+        word_costs: Array | None = None,
+    ) -> Recognition:
+        """`within` holds the arcs that an earlier search kept. Searching those alone is several times quicker.
+
+        `word_costs` act in such a second search, so the graph that all speakers share never changes.
+        """
+        if self._reference is not None:
+            return Recognition(self._reference.search(model, feats, beam))
+        if within is None:
+            first = beam if word_costs is None else replace(beam, lattice=max(beam.lattice, _RESCORED_BEAM))
+            raw = self._engine.search(self._network, model, feats, first)
+            if word_costs is None or not len(raw.links):
+                return Recognition(raw.path, raw)
+            within = np.unique(raw.arc_numbers)
+        raw = self._engine.search(self._network.restricted(within, word_costs), model, feats, beam)
+        return Recognition(raw.path, replace(raw, arc_numbers=within[raw.arc_numbers]))

@@ -1,216 +1,276 @@
 """Compiled beam search that keeps a lattice.
 
-A token is a graph state at one time, with the cost of its best path. A link joins two tokens by one arc. Links
+A token is a graph state at one time, with the cost of its best path. A link joins two tokens by one step. Links
 are stored in topological order, so every pass over the lattice is a plain loop.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
 from kaldiadapt.arrays import Array
-from kaldiadapt.model.kernels import compiled
+from kaldiadapt.compiling import compiled_bare
+from kaldiadapt.model.kernels import Scorer, load_block, score_pdf
+from kaldiadapt.model.vectors import BLOCK
+from kaldiadapt.search.network import Layout
 
-TOKEN = np.dtype([("state", "u4"), ("cost", "f4")])
-LINK = np.dtype([("source", "u4"), ("target", "u4"), ("arc", "u4"), ("cost", "f4")])
-# A state's emitting arcs are first:epsilon, and its epsilon arcs epsilon:end. `token` is its latest token.
-STATE = np.dtype([("first", "u4"), ("epsilon", "u4"), ("end", "u4"), ("token", "u4")])
-STEP = np.dtype([("column", "u4"), ("weight", "f4"), ("target", "u4")])
-FRONT, TOKENS, LINKS = range(3)  # places in `used`: the newest frame's first token, and the two counts
+LINK = np.dtype([("source", "u4"), ("target", "u4"), ("step", "u4"), ("cost", "f4")])
+FRONT, TOKENS, LINKS, FRAMES = range(4)  # places in `used`: the newest frame's first token, and three counts
 
-_BINS = 1024
-_BEAM_DELTA = 0.5  # Kaldi's
-_MIN_ACTIVE = 20  # Kaldi's
-_SLACK = 1e-3  # rounding must not prune the best path
+_BEAM_DELTA = np.float32(0.5)  # Kaldi's
+_HUGE = np.float32(1e20)
+_SLACK = np.float32(1e-3)  # rounding must not prune the best path
 
 
-@compiled
-def _cutoff(tokens: Array, beam: float, max_active: int) -> tuple[int, float, float]:
-    """The best token, the cost above which tokens are dropped, and the beam for the next frame."""
-    best = 0
-    for index in range(len(tokens)):
-        if tokens[index].cost < tokens[best].cost:
-            best = index
-    floor, inside = tokens[best].cost, 0
-    counts = np.zeros(_BINS + 1, np.int32)
-    for token in tokens:
-        counts[int(min((token.cost - floor) * (_BINS / beam), _BINS))] += 1
-    for level in range(_BINS):
-        inside += counts[level]
-        if inside > max_active:
-            width = beam * (level + 0.5) / _BINS
-            return best, floor + width, width + _BEAM_DELTA
-    if inside > _MIN_ACTIVE:
-        return best, floor + beam, beam
-    ceiling = -np.inf
-    for _ in range(_MIN_ACTIVE + 1):
-        lowest = np.inf
-        for token in tokens:
-            if ceiling < token.cost < lowest:
-                lowest = token.cost
-        ceiling = lowest
-    width = min(ceiling - floor, 1e20)
-    return best, floor + width, width + _BEAM_DELTA
+class Trellis(NamedTuple):
+    states: Array  # of each token
+    costs: Array  # of each token, less the floors so far
+    links: Array
+    used: Array
+    scratch: Array  # [3, room]
 
 
-@compiled
-def close_frame(
-    states: Array, steps: Array, levels: Array, tokens: Array, links: Array, used: Array, cutoff: float, keep: float
-) -> None:
+class Limits(NamedTuple):
+    acwt: np.float32
+    beam: np.float32
+    keep: np.float32  # how much worse than the best into its token a link may be
+    min_active: int
+    max_active: int
+
+
+class Block(NamedTuple):
+    """The acoustic costs of the current block of frames. The last column is the filler's."""
+
+    table: Array  # [BLOCK, pdfs + 1]
+    is_scored: Array  # [pdfs + 2]; the last says that all are
+
+
+@compiled_bare
+def _count_below(costs: Array, bound: np.float32) -> int:
+    count = np.int32(0)
+    for index in range(len(costs)):
+        count = np.int32(count + np.int32(costs[index] < bound))
+    return int(count)
+
+
+@compiled_bare
+def _cutoff(costs: Array, limits: Limits) -> tuple[int, np.float32, np.float32]:
+    """The best token, the cost from which tokens are dropped, and the beam for the next frame."""
+    best, floor, ceiling = 0, costs[0], costs[0]
+    for index in range(len(costs)):
+        ceiling = max(ceiling, costs[index])
+        if costs[index] < floor:
+            best, floor = index, costs[index]
+    if len(costs) <= limits.min_active:
+        return best, _HUGE, _HUGE
+    inside = _count_below(costs, floor + limits.beam)
+    if limits.min_active <= inside <= limits.max_active:
+        return best, floor + limits.beam, limits.beam
+    low, high, wanted = floor, floor + limits.beam, limits.max_active
+    if inside < limits.min_active:
+        low, high, wanted = high, ceiling + np.float32(1), limits.min_active
+    for _ in range(10):
+        middle = np.float32(0.5) * (low + high)
+        if _count_below(costs, middle) < wanted:
+            low = middle
+        else:
+            high = middle
+    return best, high, high - floor + _BEAM_DELTA
+
+
+@compiled_bare
+def close_frame(layout: Layout, trellis: Trellis, cutoff: np.float32, keep: np.float32) -> None:
     """Follow the newest tokens' epsilon arcs, level by level so that a token is final before it is left."""
+    (states, steps, levels), (token_states, costs, links, used, scratch) = layout, trellis
     front, num_tokens, num_links = used[FRONT], used[TOKENS], used[LINKS]
-    level, deepest = 1, 1
-    while level <= deepest:
-        for source in range(front, num_tokens):
-            here = levels[tokens[source].state]
-            deepest = max(deepest, here)
-            if here != level or tokens[source].cost > cutoff:
+    waiting, count = scratch[0], np.uint64(0)
+    for token in range(np.uint64(front), np.uint64(num_tokens)):
+        waiting[count] = token
+        count += np.uint64(levels[token_states[token]] > 0)
+    level, left = 1, np.int64(count)
+    while left:
+        index, total, left = 0, left, np.int64(0)
+        while index < total:
+            source = waiting[index]
+            index += 1
+            if levels[token_states[source]] > level:
+                waiting[left] = source
+                left += 1
                 continue
-            state = states[tokens[source].state]
-            for arc in range(state.epsilon, state.end):
-                step = steps[arc]
-                cost = tokens[source].cost + step.weight
+            state = states[token_states[source]]
+            for place in range(state.epsilon, state.end if costs[source] <= cutoff else state.epsilon):
+                step = steps[place]
+                cost = costs[source] + step.weight
                 if cost > cutoff:
                     continue
                 target = np.int64(states[step.target].token)
-                if not (front <= target < num_tokens and tokens[target].state == step.target):
+                if not (front <= target < num_tokens and token_states[target] == step.target):
                     target = states[step.target].token = num_tokens
-                    tokens[target].state, tokens[target].cost = step.target, cost
-                    deepest = max(deepest, levels[step.target])
+                    token_states[target], costs[target], waiting[total] = step.target, cost, target
+                    total += levels[step.target] > 0
                     num_tokens += 1
-                elif cost > tokens[target].cost + keep:
+                elif cost > costs[target] + keep:
                     continue
-                tokens[target].cost = min(cost, tokens[target].cost)
-                link = links[num_links]
-                link.source, link.target, link.arc, link.cost = source, target, arc, step.weight
+                costs[target], link = min(cost, costs[target]), links[num_links]
+                link.source, link.target, link.step, link.cost = source, target, place, step.weight
                 num_links += 1
         level += 1
     used[TOKENS], used[LINKS] = num_tokens, num_links
 
 
-@compiled
+@compiled_bare
+def _score_reached(scorer: Scorer, steps: Array, scratch: Array, count: int, block: Block, acwt: np.float32) -> None:
+    """Score the pdfs that the active tokens lead to. Where tokens are many, it is quicker to score all than to look."""
+    table, is_scored = block
+    if 2 * count > len(is_scored):
+        for pdf in range(len(is_scored) - 2):
+            if not is_scored[pdf]:
+                score_pdf(scorer, pdf, -acwt, table)
+        is_scored[-1] = True
+        return
+    for index in range(count):
+        for place in range(np.uint64(scratch[1, index]), np.uint64(scratch[2, index])):
+            if not is_scored[steps[place].column]:
+                is_scored[steps[place].column] = True
+                score_pdf(scorer, np.int64(steps[place].column), -acwt, table)
+
+
+@compiled_bare
+def _pass_frame(layout: Layout, trellis: Trellis, scorer: Scorer, block: Block, row: Array, limits: Limits) -> float:
+    """Returns the floor: the cost that it takes off all paths."""
+    (states, steps, _), (token_states, costs, links, used, scratch) = layout, trellis
+    old, front, num_links = np.uint64(used[FRONT]), np.uint64(used[TOKENS]), np.uint64(used[LINKS])
+    best, cutoff, width = _cutoff(costs[old:front], limits)
+    # Three short loops that write first and count afterwards. Branches on costs cannot be predicted.
+    sources, firsts, ends, num_active = scratch[0], scratch[1], scratch[2], np.uint64(0)
+    for source in range(old, front):
+        state = states[token_states[source]]
+        sources[num_active], firsts[num_active], ends[num_active] = source, state.first, state.epsilon
+        num_active += np.uint64(costs[source] < cutoff)
+    if not block.is_scored[-1]:
+        _score_reached(scorer, steps, scratch, np.int64(num_active), block, limits.acwt)
+    floor, state, limit = costs[old:front][best], states[token_states[old:front][best]], _HUGE
+    for place in range(state.first, state.epsilon):
+        limit = min(limit, steps[place].weight + row[steps[place].column] + width)
+    num_offers = num_links
+    for index in range(num_active):
+        source = sources[index]
+        so_far = costs[source] - floor
+        for place in range(np.uint64(firsts[index]), np.uint64(ends[index])):
+            step, offer = steps[place], links[num_offers]
+            cost = so_far + (step.weight + row[step.column])
+            offer.source, offer.target, offer.step, offer.cost = source, step.target, place, cost
+            num_offers += np.uint64(cost < limit)
+            limit = min(limit, cost + width)
+    num_tokens = front
+    for index in range(num_links, num_offers):
+        offer = links[index]
+        source, reached, place, cost = offer.source, offer.target, offer.step, offer.cost
+        known = np.uint64(states[reached].token)
+        token_states[num_tokens], costs[num_tokens] = reached, cost
+        is_recent = known - front < num_tokens - front
+        known = known if is_recent else num_tokens  # a stale token may lie beyond the buffer
+        is_known = is_recent & (token_states[known] == reached)
+        target = known if is_known else num_tokens
+        num_tokens += np.uint64(1) - np.uint64(is_known)
+        states[reached].token, before, link = target, costs[target], links[num_links]
+        costs[target] = min(cost, before)
+        link.source, link.target, link.step, link.cost = source, target, place, cost - costs[source]
+        num_links += np.uint64(cost <= before + limits.keep)
+    used[FRONT], used[TOKENS], used[LINKS] = front, num_tokens, num_links
+    close_frame(layout, trellis, limit, limits.keep)
+    return float(floor)
+
+
+@compiled_bare
 def advance(
-    states: Array,
-    steps: Array,
-    levels: Array,
-    tokens: Array,
-    links: Array,
-    used: Array,
-    costs: Array,
-    beam: float,
-    max_active: int,
-    keep: float,
-) -> tuple[int, float]:
-    """Consume rows of acoustic costs [frames, columns] until they end, the buffers are full or every path dies.
+    layout: Layout,
+    trellis: Trellis,
+    scorer: Scorer,
+    block: Block,
+    feats: Array,
+    filler: Array,
+    floors: Array,
+    limits: Limits,
+    room: int,
+) -> None:
+    """Consume frames until they end, `room` links or tokens are used, or every path dies."""
+    used = trellis.used
+    while used[FRAMES] < len(feats) and used[FRONT] < used[TOKENS] and max(used[TOKENS], used[LINKS]) < room:
+        frame = used[FRAMES]
+        if frame % BLOCK == 0:
+            load_block(scorer, feats, frame)
+            for pdf in range(len(block.is_scored)):
+                block.is_scored[pdf] = pdf == len(block.is_scored) - 2
+        row = block.table[frame % BLOCK]
+        row[-1] = filler[frame] if len(filler) else 0
+        floors[frame] = _pass_frame(layout, trellis, scorer, block, row, limits)
+        used[FRAMES] += 1
 
-    Keeps links within `keep` of the best into their token. Returns the rows done and the cost taken off all paths.
+
+@compiled_bare
+def prune(trellis: Trellis, excess: Array, keep: np.float32) -> None:
+    """Drop what lies on no path within `keep` of the best, and close the gaps.
+
+    excess [tokens] is infinite but for the newest tokens, where it says how much worse than the best their paths are.
     """
-    removed, one = 0.0, np.uint64(1)
-    for frame in range(len(costs)):
-        old, front, num_links = np.uint64(used[FRONT]), np.uint64(used[TOKENS]), np.uint64(used[LINKS])
-        if old == front or max(used[TOKENS], used[LINKS]) + len(steps) + 1 >= len(links):
-            return frame, removed
-        best, cutoff, width = _cutoff(tokens[old:front], beam, max_active)
-        row, leader = costs[frame], tokens[old:front][best]
-        floor, state, limit = leader.cost, states[leader.state], np.float32(1e30)
-        for arc in range(state.first, state.epsilon):
-            limit = min(limit, steps[arc].weight + row[steps[arc].column] + np.float32(width))
-        # Three short loops that write first and count afterwards. Branches on costs cannot be predicted.
-        active, num_active = np.empty((used[TOKENS] - used[FRONT], 3), np.uint32), np.uint64(0)
-        for source in range(old, front):
-            state = states[tokens[source].state]
-            active[num_active, 0], active[num_active, 1], active[num_active, 2] = source, state.first, state.epsilon
-            num_active += np.uint64(tokens[source].cost < cutoff)
-        num_offers = num_links
-        for index in range(num_active):
-            source = active[index, 0]
-            so_far = tokens[source].cost - floor
-            for arc in range(np.uint64(active[index, 1]), np.uint64(active[index, 2])):
-                step, offer = steps[arc], links[num_offers]
-                cost = so_far + (step.weight + row[step.column])
-                offer.source, offer.target, offer.arc, offer.cost = source, step.target, arc, cost
-                num_offers += np.uint64(cost < limit)
-                limit = min(limit, cost + np.float32(width))
-        num_tokens = front
-        for index in range(num_links, num_offers):
-            offer = links[index]
-            source, reached, arc, cost = offer.source, offer.target, offer.arc, offer.cost
-            known = np.uint64(states[reached].token)
-            tokens[num_tokens].state, tokens[num_tokens].cost = reached, cost
-            is_known = (known - front < num_tokens - front) & (tokens[known].state == reached)
-            target = known if is_known else num_tokens
-            num_tokens += one - np.uint64(is_known)
-            states[reached].token, before, link = target, tokens[target].cost, links[num_links]
-            tokens[target].cost = min(cost, before)
-            link.source, link.target, link.arc, link.cost = source, target, arc, cost - tokens[source].cost
-            num_links += np.uint64(cost <= before + keep)
-        used[FRONT], used[TOKENS], used[LINKS] = front, num_tokens, num_links
-        close_frame(states, steps, levels, tokens, links, used, limit, keep)
-        removed += floor
-    return len(costs), removed
-
-
-@compiled
-def prune(tokens: Array, links: Array, used: Array, front_excess: Array, keep: float) -> None:
-    """Drop what lies on no path within `keep` of the best, and close the gaps. The newest tokens all stay.
-
-    front_excess is how much worse than the best path each newest token's best path is.
-    """
-    front, num_tokens, num_links = used[FRONT], used[TOKENS], used[LINKS]
-    excess = np.full(num_tokens, np.inf, np.float32)
-    excess[front:] = front_excess
-    first_kept = num_links
+    token_states, costs, links, used, scratch = trellis
+    front, num_tokens, num_links, numbers = used[FRONT], used[TOKENS], used[LINKS], scratch[0]
+    first_kept, bound = num_links, keep + _SLACK
     for index in range(num_links - 1, -1, -1):
-        link = links[index]
-        if excess[link.target] <= keep + _SLACK:
-            detour = tokens[link.source].cost + link.cost - tokens[link.target].cost
-            extra = excess[link.target] + (detour if detour > _SLACK else 0)
-            if extra <= keep + _SLACK:
+        link = links[np.uint64(index)]
+        if excess[link.target] <= bound:
+            detour = costs[link.source] + link.cost - costs[link.target]
+            extra = excess[link.target] + (detour if detour > _SLACK else np.float32(0))
+            if extra <= bound:
                 excess[link.source] = min(excess[link.source], extra)
                 first_kept -= 1
                 links[first_kept] = link
-    numbers, count = np.empty(num_tokens, np.int32), 0
-    for index in range(num_tokens):
-        if index >= front or excess[index] <= keep + _SLACK:
-            numbers[index], tokens[count] = count, tokens[index]
-            count += 1
+    count = np.uint64(0)
+    for token in range(np.uint64(num_tokens)):
+        if excess[token] <= bound or token >= np.uint64(front):
+            numbers[token], token_states[count], costs[count] = count, token_states[token], costs[token]
+            count += np.uint64(1)
     for index in range(num_links - first_kept):
         links[index] = links[first_kept + index]
         links[index].source, links[index].target = numbers[links[index].source], numbers[links[index].target]
-    used[FRONT], used[TOKENS], used[LINKS] = count - (num_tokens - front), count, num_links - first_kept
+    used[FRONT], used[TOKENS], used[LINKS] = np.int64(count) - (num_tokens - front), count, num_links - first_kept
 
 
-@compiled
-def best_arcs(tokens: Array, links: Array, last: int) -> Array:
-    """The arcs of the best path into token `last`."""
-    lowest, way_in = np.full(len(tokens), np.inf), np.full(len(tokens), -1)
+@compiled_bare
+def best_links(costs: Array, links: Array, last: int, lowest: Array, way_in: Array, path: Array) -> int:
+    """Writes the links of the best path into token `last` to `path`, backwards, and counts them."""
+    for token in range(len(lowest)):
+        lowest[token], way_in[token] = np.inf, -1
     for index in range(len(links)):
         link = links[index]
-        cost = tokens[link.source].cost + link.cost
+        cost = costs[link.source] + link.cost
         if cost < lowest[link.target]:
             lowest[link.target], way_in[link.target] = cost, index
-    arcs, count = np.empty(len(links), np.int64), 0
-    while way_in[last] >= 0:
-        arcs[count], last = links[way_in[last]].arc, np.int64(links[way_in[last]].source)  # type: ignore[assignment]
-        count += 1
-    return arcs[:count][::-1]
+    count, index = 0, way_in[last]
+    while index >= 0:
+        path[count] = index
+        count, index = count + 1, way_in[links[index].source]
+    return count
 
 
-@compiled
-def link_posteriors(links: Array, emits: Array, end_costs: Array, scale: float) -> tuple[Array, Array]:
-    """Forward-backward with every cost times `scale`. Returns each link's frame and posterior."""
-    count = len(end_costs)
-    forward, backward, times = np.full(count, -1e30), np.empty(count), np.zeros(count, np.int32)
-    forward[0] = 0
-    for token in range(count):
-        backward[token] = max(-scale * end_costs[token], -1e30)
+@compiled_bare
+def _log_add(a: float, b: float) -> float:
+    gap = abs(a - b)
+    return max(a, b) + (np.log1p(np.exp(-gap)) if gap < 20 else 0.0)
+
+
+@compiled_bare
+def link_times(links: Array, emits: Array, token_times: Array) -> None:
+    for index in range(len(links)):
+        token_times[links[index].target] = token_times[links[index].source] + emits[index]
+
+
+@compiled_bare
+def forward_backward(links: Array, scale: float, forward: Array, backward: Array) -> None:
+    """Log-probabilities of each token, with every cost times `scale`. They come set for the first and last tokens."""
     for link in links:
-        forward[link.target] = np.logaddexp(forward[link.target], forward[link.source] - scale * link.cost)
-        times[link.target] = times[link.source] + emits[link.arc]
-    frames, weights = np.empty(len(links), np.int32), np.empty(len(links))
+        forward[link.target] = _log_add(forward[link.target], forward[link.source] - scale * link.cost)
     for index in range(len(links) - 1, -1, -1):
         link = links[index]
-        onward = backward[link.target] - scale * link.cost
-        backward[link.source] = np.logaddexp(backward[link.source], onward)
-        frames[index], weights[index] = times[link.source], forward[link.source] + onward
-    for index in range(len(links)):
-        weights[index] = np.exp(weights[index] - backward[0])
-    return frames, weights
+        backward[link.source] = _log_add(backward[link.source], backward[link.target] - scale * link.cost)

@@ -8,6 +8,8 @@ import kaldialign
 import numpy as np
 
 from kaldiadapt.arrays import Array
+from kaldiadapt.errors import log
+from kaldiadapt.io.spelling import bare
 
 Transcripts = Mapping[str, Sequence[str]]
 _RESAMPLES = 2000
@@ -73,3 +75,13 @@ def bootstrap_interval(errors: Array, words: Array) -> tuple[float, float]:
     draws = (random.integers(len(words), size=len(words)) for _ in range(_RESAMPLES))
     low, high = np.percentile([100 * errors[draw].sum() / max(words[draw].sum(), 1) for draw in draws], [2.5, 97.5])
     return float(low), float(high)
+
+
+def warn_of_spelling(references: Transcripts, hypotheses: Transcripts, where: object) -> None:
+    """For scoring without a lexicon, which takes the words as they stand."""
+    plain = [
+        {utt: [form for word in words if (form := bare(word))] for utt, words in one.items()}
+        for one in (references, hypotheses)
+    ]
+    if (fewer := count_errors(references, hypotheses).errors - count_errors(*plain).errors) > 0:
+        log.warning("%s: %d of the errors are differences in letter case or punctuation alone", where, fewer)

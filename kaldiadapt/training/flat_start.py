@@ -1,26 +1,28 @@
 """Monophones that know nothing yet, and alignments that share the frames out equally."""
 
 from pathlib import Path
+from typing import Any
 
+import kaldifst
 import numpy as np
 
 from kaldiadapt.arrays import Array, offsets_of
 from kaldiadapt.errors import KaldiAdaptError, UnusableUtteranceError, bad_input
 from kaldiadapt.features.pipeline import Pipeline
 from kaldiadapt.io.expdir import write_system
+from kaldiadapt.io.fsts import from_native, to_native
 from kaldiadapt.io.text import fields, numbered_lines, read_text, write_text
 from kaldiadapt.io.tokens import encode, read_object
 from kaldiadapt.io.topology import parse_topology
 from kaldiadapt.io.trees import emit_tree
 from kaldiadapt.model.gmm import GmmSet
-from kaldiadapt.model.graph import Graph
 from kaldiadapt.model.system import System
 from kaldiadapt.model.transitions import TransitionModel
 from kaldiadapt.model.tree import PDF_CLASS_KEY, PhoneticTree, TreeNode
 from kaldiadapt.runtime.inputs import Inputs
 from kaldiadapt.runtime.notes import Notes
-from kaldiadapt.runtime.speech import Transcribed
 from kaldiadapt.runtime.steps import evenly
+from kaldiadapt.runtime.transcribed import Transcribed
 from kaldiadapt.training.rounds import Aligned
 
 
@@ -63,8 +65,13 @@ def write_flat_start(inputs: Inputs, folder: Path) -> None:
     write_system(folder, System(transitions, gmm, pipeline))
 
 
-def _some_pronunciation(graph: Graph, pause: int) -> list[int]:
+def _some_pronunciation(lexicon: Any, words: list[int], pause: int) -> list[int]:
     """With silence at both ends and none between."""
+    composed = kaldifst.compose(lexicon, kaldifst.make_linear_acceptor(words))
+    kaldifst.rmepsilon(composed)
+    if composed.num_states == 0:
+        raise UnusableUtteranceError("the lexicon has no path for its transcript")
+    graph = from_native(composed)
     state, phones = graph.start, []
     while arcs := [arc for arc in graph.leaving(state) if arc[0] != pause or arc[1]]:
         phones.append(arcs[0][0])
@@ -91,8 +98,10 @@ def _equal_alignment(transitions: TransitionModel, phones: list[int], frames: in
 
 def align_equally(inputs: Transcribed, utts: list[str]) -> Aligned:
     notes, alignments, pause = Notes(), {}, min(inputs.lang.phone_list("optional_silence"))
+    lexicon = to_native(inputs.lang.lexicon)
+    kaldifst.arcsort(lexicon, sort_type="olabel")
     for utt in utts:
         with notes.trying(utt):
-            phones = _some_pronunciation(inputs.aligner.phone_graph(inputs.word_ids(utt, notes)), pause)
+            phones = _some_pronunciation(lexicon, inputs.word_ids(utt, notes), pause)
             alignments[utt] = _equal_alignment(inputs.system.transitions, phones, len(inputs.data.stored(utt)))
     return Aligned(notes, alignments)

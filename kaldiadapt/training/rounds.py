@@ -17,8 +17,8 @@ from kaldiadapt.model.transforms import apply_transform
 from kaldiadapt.runtime.inputs import Inputs
 from kaldiadapt.runtime.jobs import Runner
 from kaldiadapt.runtime.notes import Notes
-from kaldiadapt.runtime.speech import Transcribed
 from kaldiadapt.runtime.steps import Step, Stored
+from kaldiadapt.runtime.transcribed import Transcribed
 
 UNIT_UTTERANCES = 200
 _TRANSITION_PRIOR_FRAMES = 5.0

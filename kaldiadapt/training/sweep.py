@@ -4,16 +4,16 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from kaldiadapt.errors import bad_input
+from kaldiadapt.errors import bad_input, log
 from kaldiadapt.io.text import write_rows
 from kaldiadapt.model.acoustic import AcousticModel
 from kaldiadapt.model.posteriors import Posteriors
 from kaldiadapt.runtime.inputs import Inputs
 from kaldiadapt.runtime.jobs import Runner
 from kaldiadapt.runtime.notes import Notes
-from kaldiadapt.runtime.output import log
-from kaldiadapt.runtime.speech import Transcribed
 from kaldiadapt.runtime.steps import Stored, chunks
+from kaldiadapt.runtime.transcribed import Transcribed
+from kaldiadapt.search.engine import Beam
 from kaldiadapt.search.wer import count_errors
 from kaldiadapt.training.ladders import read_alignments
 from kaldiadapt.training.rounds import Aligned, Training
@@ -59,7 +59,7 @@ def evaluate(inputs: Inputs, unit: tuple[list[str], Stored[Aligned]], model: Aco
                 result.loglike += model.gaussian_posteriors(feats, Posteriors.from_alignment(alignments[utt]), 1.0)[1]
                 result.frames += len(feats)
             if inputs.paths.graph:
-                words = inputs.decoder.decode(model, feats).path.words
+                words = inputs.decoder.decode(model, feats, Beam.of(inputs.search)).path.words
                 result.hyps[utt] = [inputs.graph_dir.words[word] for word in words]
     return result
 
@@ -118,7 +118,7 @@ class Sweep:
         if inputs.paths.graph:
             hyps = {utt: words for part in parts for utt, words in part.hyps.items()}
             write_rows(runner.out.staging / "sweep" / str(size) / "hyp.txt", ([utt, *hyps[utt]] for utt in hyps))
-            references = {utt: words for utt, words in inputs.dev_text.items() if utt in inputs.dev.speaker_of}
+            references = {utt: spelt.in_words_of(inputs.lang.words) for utt, spelt in inputs.dev_text.items()}
             wer = count_errors(references, hyps).wer
         self._trials.append(trial := Trial(size, penalty, training.loglike, loglike, wer))
         if self._best is None or trial.cost < self._best[0].cost:

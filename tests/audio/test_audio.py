@@ -73,8 +73,10 @@ def test_stock_kaldi_accepts_the_data_dir_and_its_audio(meeting, config, tmp_pat
 def test_a_wav_scp_with_segments(tmp_path, config, suffix):
     soundfile.write(tmp_path / f"a b.{suffix}", tones(3, 16000, 0), 16000)
     write_rows(tmp_path / "in/wav.scp", [("r", tmp_path / f"a b.{suffix}")])
-    write_rows(tmp_path / "in/segments", [("s-1", "r", 1, 2), ("s-2", "r", 2, 2.001), ("s-3", "r", 2, 9)])
-    write_rows(tmp_path / "in/utt2spk", [(f"s-{number}", "s") for number in (1, 2, 3)])
+    write_rows(
+        tmp_path / "in/segments", [("s-0", "r", 0, 1), ("s-1", "r", 1, 2), ("s-2", "r", 2, 2.001), ("s-3", "r", 2, 9)]
+    )
+    write_rows(tmp_path / "in/utt2spk", [(f"s-{number}", "s") for number in range(4)])
     result = kaldiadapt.make_data(tmp_path / "in", tmp_path / "out", mfcc_config=config)
     assert_allclose(DataDir(result.folder).stored("s-1"), expected(1, 2), atol=0.1)
     assert set(result.skipped) == {"s-2", "s-3"}

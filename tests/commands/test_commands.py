@@ -145,7 +145,6 @@ def test_info_knows_each_kind(toy, tmp_path, capsys):
 
 def test_the_drop_in_script_takes_the_stock_options(own, capsys, monkeypatch):
     monkeypatch.chdir(own.root)
-    monkeypatch.setattr("kaldiadapt.drivers.kaldi_engine.find_program", lambda _: None)
     (own.root / "conf/decode.config").write_text("beam=11.0 # wide enough\nfirst_beam=8.0\n")
     flags = ["--nj", "2", "--cmd", "run.pl", "--config", "conf/decode.config", "--scoring-opts", "--min-lmwt 9"]
     assert decode_fmllr.main([*flags, "exp/mono/graph", "data/test", "exp/mono/decode"]) == 0

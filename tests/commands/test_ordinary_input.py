@@ -133,7 +133,7 @@ def test_odd_ids_stay_inside_the_output(toy, tmp_path, method):
 
 @pytest.fixture(scope="module")
 def scraps(tmp_path_factory):
-    items = utterances("x", 6, 0.2)
+    items = utterances("x", 12, 0.2)
     _, words, feats = items["x-a00"]
     items |= {f"tiny-{count}": ("tiny", words, feats[:count]) for count in range(9)}
     items |= {"one-a": ("one", words, feats), "mute-a": ("mute", [], np.zeros((60, DIM), np.float32))}

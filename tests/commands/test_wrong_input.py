@@ -1,5 +1,7 @@
 """Wrong input gets one line that names the file and the fault."""
 
+import re
+
 import numpy as np
 import pytest
 
@@ -28,7 +30,10 @@ FAULTS = {
     "data/test/feats.ark: truncated": (halved, "feats.scp, key 'y-b0"),
     "data/test/feats.scp: a duplicate": (first_line_twice, "'x-b00' appears twice"),
     "data/test/feats.scp: moved": (lambda data: data.replace(b"data/", b"gone/"), "Run from the recipe folder"),
-    "data/test/feats.scp: a failing pipe": (lambda _: b"x-b00 echo oops >&2; exit 3 |", "status 3 (oops)"),
+    "data/test/feats.scp: a failing pipe": (
+        lambda data: re.sub(rb" .*", b" echo oops >&2; exit 3 |", data),
+        "status 3 (oops)",
+    ),
     "data/test/utt2spk: short": (lambda data: data.splitlines()[0], "no speaker for 'x-b01'"),
     "data/test/cmvn.scp: short": (lambda data: data.splitlines()[0], "cmvn.scp, key 'y'"),
     "data/test/text: a code page": (lambda data: data.decode().encode("cp1252", "ignore"), "Windows-1252"),
@@ -49,8 +54,11 @@ def test_damaged_files(own, tmp_path, refused, fault):
 def test_wrong_features(toy, tmp_path, refused, damage, expected):
     items = new_speakers("a")
     items["y-a03"] = (*items["y-a03"][:2], damage(items["y-a03"][2]))
-    line = refused("adapt", write_data(tmp_path / "data", items, cmvn=False), toy.lang, toy.exp, tmp_path / "out")
-    assert expected in line and "feats.scp, key 'y-a03'" in line
+    result = kaldiadapt.adapt(write_data(tmp_path / "one", items, cmvn=False), toy.lang, toy.exp, tmp_path / "a")
+    assert list(result.skipped) == ["y-a03"] and expected in result.skipped["y-a03"]
+    items = {utt: (who, words, damage(feats)) for utt, (who, words, feats) in new_speakers("a").items()}
+    line = refused("adapt", write_data(tmp_path / "all", items, cmvn=False), toy.lang, toy.exp, tmp_path / "b")
+    assert expected in line and "feats.scp, key 'x-a00'" in line
 
 
 @pytest.mark.parametrize(

@@ -23,6 +23,7 @@ from kaldiadapt.io.trees import emit_tree, parse_tree
 from kaldiadapt.model.acoustic import AcousticModel
 from kaldiadapt.runtime.inputs import Inputs
 from kaldiadapt.runtime.request import Paths, Request
+from kaldiadapt.search.engine import Beam
 from tests.helpers import AN4, GOLDEN, SHARED, needs_shared, settings
 
 pytestmark = needs_shared
@@ -112,7 +113,7 @@ def test_lattice_posteriors():
 
 @pytest.mark.parametrize("backend", ["compiled", "kaldi-decoder"])
 def test_hypotheses(backend, tmp_path):
-    kaldiadapt.decode(TRI1 / "graph", TEST, tmp_path, settings=settings(search={"backend": backend}))
+    kaldiadapt.decode(TRI1 / "graph", TEST, tmp_path, settings=settings(search={"backend": backend, "acwt": 0.05}))
     ours, theirs = read_transcripts(tmp_path / "hyp.txt"), read_transcripts(GOLDEN / "hyp_tri1.txt")
     assert sum(ours[utt] == words for utt, words in theirs.items()) >= 128
 
@@ -150,7 +151,7 @@ def test_decoding_with_kaldis_regression_tree_transforms():
     transforms, equal = read_archive(GOLDEN / "regtree_fmllr.ark", parse_class_transforms), 0
     for utt, expected in read_transcripts(GOLDEN / "hyp_regtree_fmllr.txt").items():
         model = AcousticModel(system.transitions, system.gmm, None, transforms[context.data.speaker_of[utt]], tree)
-        words = context.decoder.decode(model, context.data.features(utt, system)).path.words
+        words = context.decoder.decode(model, context.data.features(utt, system), Beam(0.05, 13, 1000)).path.words
         equal += [context.graph_dir.words[word] for word in words] == expected
     assert equal >= 128
 

@@ -100,7 +100,7 @@ def test_a_failed_save_keeps_the_earlier_state(toy, tmp_path):
 
 @pytest.mark.parametrize("change", ["nothing", "settings", "features"])
 def test_finished_work_is_reused_only_if_nothing_changed(own, tmp_path, monkeypatch, change):
-    assert in_child(lambda: (stop_at_rename(4, signal.SIGKILL), own.adapted(tmp_path / "out", method="mdl"))) < 0
+    assert in_child(lambda: (stop_at_rename(3, signal.SIGKILL), own.adapted(tmp_path / "out", method="mdl"))) < 0
     options, saved, save = {"method": "mdl"}, [], Step.save
     if change == "settings":
         options["settings"] = settings(mdl={"penalty": 2})

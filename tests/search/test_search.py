@@ -15,9 +15,10 @@ from kaldiadapt.model.acoustic import AcousticModel
 from kaldiadapt.model.graph import Graph
 from kaldiadapt.runtime.inputs import Inputs
 from kaldiadapt.runtime.request import Paths, Request
-from kaldiadapt.search import decoder
+from kaldiadapt.search import engine
+from kaldiadapt.search.decoder import Decoder
+from kaldiadapt.search.engine import Beam
 from kaldiadapt.search.wer import bootstrap_interval, count_errors
-from kaldiadapt.settings import SearchSettings
 from tests.helpers import settings
 from tests.toy import LEXICON
 
@@ -52,11 +53,10 @@ def test_the_best_path_and_posteriors_equal_enumeration(toy, seed):
                 yield from paths(target, [*ids, label], score - cost + loglikes[len(ids), label])
 
     ids, scores = map(np.array, zip(*paths(0, [], 0.0), strict=True))
-    wide = SearchSettings(acwt=0.02, beam=1000, lattice_beam=1000)
-    found = decoder.Decoder(graph, model.transitions, wide).decode(model, feats, lattice=True)
+    found = Decoder(graph, model.transitions).decode(model, feats, Beam(0.02, 1000, lattice=1000))
     assert found.path.alignment.tolist() == ids[scores.argmax()].tolist()
     assert found.path.score == pytest.approx(scores.max(), abs=1e-3)
-    expected, states = np.zeros((len(feats), model.gmm.num_pdfs)), found.posteriors
+    expected, states = np.zeros((len(feats), model.gmm.num_pdfs)), found.states(model.transitions, 1.0)
     np.add.at(
         expected, (np.arange(len(feats)), model.transitions.pdf_of_id[ids]), np.exp(scores - logsumexp(scores))[:, None]
     )
@@ -72,12 +72,14 @@ def test_both_back_ends_give_the_same_words(toy, unadapted, tmp_path):
 def test_pruning_a_full_buffer_changes_nothing(toy, monkeypatch):
     found = []
     for room in (1 << 21, 500):
-        monkeypatch.setattr(decoder, "_FIRST_ROOM", room)
+        monkeypatch.setattr(engine, "_FIRST_ROOM", room)
         context = Inputs(Request(Paths(data=toy.test, exp=toy.exp, graph=toy.graph)))
         feats = np.concatenate([context.data.features(utt, context.system) for utt in context.data.utterances_of["x"]])
-        found.append(context.decoder.decode(context.system.unadapted, feats, lattice=True))
+        found.append(context.decoder.decode(context.system.unadapted, feats, Beam(0.05, 13, 1000, 6)))
     assert np.array_equal(found[0].path.alignment, found[1].path.alignment)
-    assert found[0].posteriors.weights.sum() == pytest.approx(found[1].posteriors.weights.sum(), rel=1e-3)
+    assert len(found[0].raw.links) == pytest.approx(len(found[1].raw.links), rel=1e-3)
+    weights = [one.states(context.system.transitions, 1.0).weights.sum() for one in found]
+    assert weights[0] == pytest.approx(weights[1], rel=1e-3)
 
 
 @pytest.mark.parametrize("adapt", [None, "auto"])

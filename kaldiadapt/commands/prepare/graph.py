@@ -1,4 +1,4 @@
-"""The starter's decoding graph, from an ARPA model or a loop over all words."""
+"""The make-graph command."""
 
 import math
 import subprocess
@@ -6,24 +6,21 @@ import sys
 from dataclasses import replace
 from pathlib import Path
 
-import kaldifst
 import numpy as np
 
 from kaldiadapt.drivers.frame import running
-from kaldiadapt.errors import bad_input
+from kaldiadapt.errors import bad_input, log
 from kaldiadapt.io.expdir import read_tree
-from kaldiadapt.io.fsts import encode_fst, from_native, read_fst, to_native
+from kaldiadapt.io.fsts import encode_fst, read_fst
 from kaldiadapt.io.lang import Lang
 from kaldiadapt.io.sources import Source
 from kaldiadapt.io.text import decode_text, read_text, write_rows, write_text
-from kaldiadapt.model.graph import Graph
+from kaldiadapt.model.graph import Graph, make_arcs
 from kaldiadapt.runtime.inputs import Inputs
 from kaldiadapt.runtime.notes import Notes, Result
-from kaldiadapt.runtime.output import log
 from kaldiadapt.runtime.request import PathArg, Paths, Request
-from kaldiadapt.search.hmm_graph import HmmExpander
-
-_TRANSITION_SCALE, _SELF_LOOP_SCALE = 1.0, 0.1  # those of utils/mkgraph.sh
+from kaldiadapt.search.decoding_graph import compile_graph
+from kaldiadapt.search.network import Network
 
 
 def _word_loop(lang: Lang) -> Graph:
@@ -56,31 +53,58 @@ def _from_arpa(arpa: Path, lang: Lang, work: Path) -> Graph:
     return read_fst(work / "G.fst")
 
 
-def _phone_graph(lang: Lang, grammar: Graph, where: Path) -> Graph:
-    lexicon = to_native(read_fst(lang.folder / "L_disambig.fst"))
-    kaldifst.arcsort(lexicon, sort_type="olabel")
-    composed = kaldifst.compose(lexicon, to_native(grammar))
-    if composed.num_states == 0:
-        raise bad_input(where, "allows no sentence of the lexicon's words", "Use the same spelling and case in both")
-    kaldifst.determinize_star(composed, use_log=True)
-    kaldifst.minimize_encoded(composed)
-    graph = from_native(composed)
-    arcs = graph.arcs.copy()
-    arcs["ilabel"][np.isin(arcs["ilabel"], list(lang.phone_list("disambig")))] = 0
-    return replace(graph, arcs=arcs)
+def _grammar(lang: Lang, arpa: Path | None, work: Path) -> tuple[Graph, Path]:
+    """And the file that it comes from."""
+    path = lang.folder / "G.fst"
+    if arpa is not None:
+        if path.exists():
+            log.info("--arpa stands in for %s", path)
+        return _from_arpa(arpa, lang, work), arpa
+    if not path.exists():
+        log.info("%s has no G.fst and there is no --arpa, so the graph is a loop over all words", lang.folder)
+        return _word_loop(lang), lang.folder
+    grammar = read_fst(path)
+    strangers = set(np.unique([grammar.arcs["ilabel"], grammar.arcs["olabel"]]).tolist()) - set(lang.words)
+    if strangers:
+        raise bad_input(path, f"has word {min(strangers)}, which words.txt lacks", "Compile it with this words.txt")
+    _warn_if_ambiguous(grammar, path)
+    return grammar, path
+
+
+def _warn_if_ambiguous(grammar: Graph, path: Path) -> None:
+    """Determinising may then never end. A grammar without cycles is safe in any form."""
+    keys = grammar.sources.astype(np.int64) << 32 | grammar.arcs["ilabel"]
+    is_ambiguous = len(np.unique(keys)) < len(keys) or not grammar.arcs["ilabel"].all()
+    if (
+        is_ambiguous
+        and not Network(
+            replace(grammar, arcs=make_arcs(0, 0, 0, grammar.arcs["target"])), np.zeros(1, np.int32)
+        ).is_searchable
+    ):
+        log.warning(
+            "%s has cycles and is not deterministic. If this never ends, give its back-off arcs the input #0", path
+        )
 
 
 def make_graph(lang: PathArg, exp: PathArg, out: PathArg, *, arpa: PathArg | None = None) -> Result:
-    """A graph dir for a monophone model and a small vocabulary."""
+    """A graph dir, from `arpa`, else from the lang dir's G.fst, else for a loop over all words."""
     paths = Paths.checked(lang=lang, exp=exp, arpa=arpa)
     with running("make-graph", Inputs, Request(paths), out) as runner:
         inputs, folder = runner.inputs, runner.out.staging
         source, transitions, tree = inputs.lang, inputs.system.transitions, read_tree(inputs.exp, inputs.system)
-        if tree.width > 1:
-            raise bad_input(exp, "expected a monophone model, found one with context", "Use utils/mkgraph.sh")
-        grammar = _word_loop(source) if paths.arpa is None else _from_arpa(paths.arpa, source, runner.out.work)
-        expander = HmmExpander(tree, transitions, transitions.costs(_TRANSITION_SCALE, _SELF_LOOP_SCALE))
-        graph = expander.expand(_phone_graph(source, grammar, paths.arpa or source.folder))
+        if (source.folder / "phones" / "nonterm_phones_offset.int").exists():
+            raise bad_input(lang, "is made for grammar decoding with nonterminals", "Use utils/mkgraph.sh")
+        grammar, origin = _grammar(source, paths.arpa, runner.out.work)
+        lexicon = read_fst(source.folder / "L_disambig.fst")
+        try:
+            graph = compile_graph(lexicon, grammar, source.phone_list("disambig"), tree, transitions)
+        except RuntimeError as error:
+            fault = f"cannot be determinised with the lexicon ({' '.join(str(error).split())[-200:]})"
+            raise bad_input(origin, fault, "Give each sentence one output, and back-off arcs the input #0") from None
+        if graph is None:
+            raise bad_input(
+                origin, "allows no sentence of the lexicon's words", "Use the same spelling and case in both"
+            )
         (folder / "HCLG.fst").write_bytes(encode_fst(graph, "const"))
         write_text(folder / "num_pdfs", f"{transitions.num_pdfs}\n")
         for path in [source.folder / "words.txt", source.folder / "phones.txt", *source.folder.glob("phones/*")]:

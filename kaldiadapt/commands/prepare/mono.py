@@ -5,17 +5,16 @@ from dataclasses import replace
 import numpy as np
 
 from kaldiadapt.drivers.frame import running
-from kaldiadapt.errors import KaldiAdaptError
+from kaldiadapt.errors import KaldiAdaptError, log
 from kaldiadapt.io.expdir import copy_structure
 from kaldiadapt.methods.bic.allocation import sizes_by_occupancy
 from kaldiadapt.methods.reestimation import mixed_up
 from kaldiadapt.runtime.inputs import Inputs
 from kaldiadapt.runtime.jobs import Jobs, Runner
 from kaldiadapt.runtime.notes import Notes, Result
-from kaldiadapt.runtime.output import log
 from kaldiadapt.runtime.request import PathArg, Paths, Request
-from kaldiadapt.runtime.speech import Transcribed
 from kaldiadapt.runtime.steps import chunks
+from kaldiadapt.runtime.transcribed import Transcribed
 from kaldiadapt.settings import Settings
 from kaldiadapt.training.flat_start import align_equally, write_flat_start
 from kaldiadapt.training.rounds import UNIT_UTTERANCES, Training
@@ -51,7 +50,7 @@ def train_mono(
         units = chunks(list(inputs.data.speaker_of), UNIT_UTTERANCES)
         alignments = runner.run("equal", align_equally, units)
         notes.take(part.notes for part in alignments)
-        notes.require_some_use(inputs.data)
+        notes.account_for(inputs.data)
         training = Training(runner, inputs.system, alignments)
         training.iterate("mono0", realign=False)
         for number in range(1, rounds + 1):

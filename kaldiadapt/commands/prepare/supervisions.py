@@ -6,8 +6,9 @@ from pathlib import Path
 from typing import Any
 
 from kaldiadapt.errors import bad_input
-from kaldiadapt.io.manifests import plain_id, prefixed_id, read_cuts, require_lhotse, speaker_id
+from kaldiadapt.io.manifests import plain_id, prefixed_id, read_pieces, speaker_id
 from kaldiadapt.io.text import fields, numbered_lines, read_table
+from kaldiadapt.io.timed_text import BY_UTTERANCE
 from kaldiadapt.runtime.notes import Notes, Result
 from kaldiadapt.runtime.output import OutputDir
 from kaldiadapt.runtime.request import PathArg, existing
@@ -24,29 +25,20 @@ def _read_ctm(path: Path) -> dict[str, list[tuple[str, float, float]]]:
     return items
 
 
-def _segments(cut: Any) -> list[Any]:
-    """In the recording's time, as a supervision manifest has them."""
-    if cut.supervisions:
-        return [segment.with_offset(cut.start) for segment in cut.supervisions]
-    name, channel = getattr(cut, "recording_id", cut.id), getattr(cut, "channel", 0)
-    return [require_lhotse().SupervisionSegment(cut.id, name, cut.start, cut.duration, channel)]
-
-
 def write_supervisions(cuts: PathArg, result: PathArg, out: PathArg) -> Result:
     """Write OUT/supervisions.jsonl.gz: with a decode dir's hypotheses as text, or an align dir's words and phones."""
     paths, notes, lines = {"cuts": existing(cuts, "cuts"), "result": existing(result, "result")}, Notes(), []
-    files = {kind: paths["result"] / f"{kind}s.ctm" for kind in ("word", "phone")} | {
-        "text": paths["result"] / "hyp.txt"
-    }
+    timed = paths["result"] / BY_UTTERANCE if (paths["result"] / BY_UTTERANCE).exists() else paths["result"]
+    files = {kind: timed / f"{kind}s.ctm" for kind in ("word", "phone")} | {"text": paths["result"] / "hyp.txt"}
     tables: dict[str, dict[str, Any]] = {
         kind: read_table(path) if kind == "text" else _read_ctm(path) for kind, path in files.items() if path.exists()
     }
     if not tables:
         raise bad_input(result, "expected hyp.txt or phones.ctm, found neither", "Name a result of decode or align")
-    manifest = read_cuts(paths["cuts"])
+    pieces = read_pieces(paths["cuts"])
     from lhotse.supervision import AlignmentItem
 
-    for segment in (segment for cut in manifest for segment in _segments(cut)):
+    for segment in (piece.segment for piece in pieces):
         names = plain_id(segment.id), prefixed_id(plain_id(segment.id), speaker_id(segment))
         utt = next((name for name in names if any(name in table for table in tables.values())), None)
         if utt is None:

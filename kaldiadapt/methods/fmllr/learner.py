@@ -38,7 +38,7 @@ class GlobalFmllrLearner(Learner[ClassStats]):
     def _solve(self) -> Estimate:
         system, settings, data = self.system, self.settings.fmllr, self.stats[0]
         form, transform = "unchanged", identity(system.gmm.dim)
-        if data.count > settings.min_frames:
+        if data.count > settings.min_frames and settings.form != "unchanged":
             form, block = settings.form, block_size(settings.form, system)
             ridge = prior_frame(system, settings.silence_weight).scaled(_RIDGE_FRAMES)
             transform = estimation.solve(data + ridge, system.gmm.dim if block is None else block)[0]

@@ -38,9 +38,11 @@ def prior_frame(system: System, silence_weight: float) -> FmllrStats:
     return estimation.expected_stats(system.gmm, whole_model(system), mass / mass.sum())[0]
 
 
-def map_transform(system: System, data: FmllrStats, settings: FmllrSettings, centre: Array | None = None) -> Array:
-    """The full transform under a prior at `centre`, the identity by default. It is safe for any amount of data."""
+def map_transform(
+    system: System, data: FmllrStats, settings: FmllrSettings, centre: Array | None = None, block: int | None = None
+) -> Array:
+    """The transform, full by default, under a prior at `centre` or the identity. It is safe for any amount of data."""
     prior = prior_frame(system, settings.silence_weight).scaled(settings.prior_frames)
     if centre is not None:
         prior = prior.centred_on(centre)
-    return estimation.solve(data + prior, system.gmm.dim, centre, _SWEEPS, _TOLERANCE)[0]
+    return estimation.solve(data + prior, system.gmm.dim if block is None else block, centre, _SWEEPS, _TOLERANCE)[0]

@@ -7,12 +7,13 @@ import numpy as np
 
 from kaldiadapt.arrays import Array
 from kaldiadapt.methods.pooled.mllr import TreeMllr
-from kaldiadapt.methods.statistics import observed_offsets, weighted_sums
+from kaldiadapt.methods.statistics import Moments, observed_offsets, weighted_sums
 from kaldiadapt.model.gmm import GmmSet
 from kaldiadapt.model.system import System
 from kaldiadapt.settings import HierarchySettings
 
 _SILENCE_SHARE = 0.1  # silence must not set the scale of the priors for speech
+_LEAST_SCALE = 0.1  # digital silence must not take a variance to zero
 
 
 def adapted_weights(gmm: GmmSet, counts: Array, prior_frames: float) -> Array:
@@ -71,12 +72,27 @@ class Hierarchy:
         """A Gaussian may move by itself, so however often it is seen it tells the others only so much."""
         return counts * self._own_frames / (counts + self._own_frames)
 
-    def means(self, sums: Array) -> Array:
+    def mllr_offsets(self, sums: Array) -> Array:
         settings, (counts, offsets) = self._settings, observed_offsets(self.gmm, sums)
-        telling, frames = self._telling(counts), (settings.bias_frames, settings.scale_frames, settings.mix_frames)
-        moved = self._mllr.offsets(self._mllr.shrunk(telling, offsets, *frames))
-        moved += nested_shifts(telling[:, None] * self.gmm.inv_vars, offsets - moved, self._levels)
+        frames = settings.bias_frames, settings.scale_frames, settings.mix_frames
+        return self._mllr.offsets(self._mllr.shrunk(self._telling(counts), offsets, *frames))
+
+    def means(self, sums: Array, mllr_offsets: Array | None = None) -> Array:
+        """The MLLR comes from the same sums, unless it is given."""
+        moved = self.mllr_offsets(sums) if mllr_offsets is None else mllr_offsets
+        counts, offsets = observed_offsets(self.gmm, sums)
+        telling = self._telling(counts)
+        moved = moved + nested_shifts(telling[:, None] * self.gmm.inv_vars, offsets - moved, self._levels)
         return self.gmm.means + moved + (telling / self._own_frames)[:, None] * (offsets - moved)
+
+    def variance_scales(self, moments: Moments, means: Array, phone_frames: float, gaussian_frames: float) -> Array:
+        """[gauss, dim]: the spread about `means` over the model's own, shrunk to the phone's, and that to 1."""
+        counts, phones = moments.sums[:, -1:], self._phone_of_pdf[self.gmm.pdf_of_gauss]
+        spread = (
+            np.maximum(moments.squares + means * (counts * means - 2 * moments.sums[:, :-1]), 0) * self.gmm.inv_vars
+        )
+        of_phone = (_group_sums(spread, phones) + phone_frames) / (_group_sums(counts, phones) + phone_frames)
+        return np.maximum((spread + gaussian_frames * of_phone[phones]) / (counts + gaussian_frames), _LEAST_SCALE)
 
     def uncertainty(self, counts: Array) -> Array:
         """[gauss, 1]: about the posterior variance of each mean, as a share of the Gaussian's own variance."""
@@ -85,13 +101,8 @@ class Hierarchy:
         shared = 1 / (pdf_counts + settings.pdf_frames) + 1 / (phone_counts + settings.phone_frames)
         return (1 / (counts + self._own_frames) + shared[self.gmm.pdf_of_gauss]).astype(np.float32)[:, None]
 
-    def widened(self, gmm: GmmSet, counts: Array) -> GmmSet:
-        """The predictive model: each variance plus what is still unknown about its mean."""
+    def widened(self, gmm: GmmSet, counts: Array, scales: Array | None = None) -> GmmSet:
+        """The predictive model: each variance times its scale, plus what is still unknown about its mean."""
         factor = 1 / (1 + self._settings.widening * self.uncertainty(counts))
+        factor = factor if scales is None else factor / scales
         return GmmSet(gmm.offsets, gmm.weights, gmm.means_invvars * factor, gmm.inv_vars * factor)
-
-    def adapted(self, sums: Array, weight_frames: float) -> GmmSet:
-        counts = sums[:, -1]
-        return self.widened(
-            self.gmm.with_means(self.means(sums), adapted_weights(self.gmm, counts, weight_frames)), counts
-        )

@@ -5,8 +5,8 @@ import itertools
 import numpy as np
 
 from kaldiadapt.arrays import Array
+from kaldiadapt.compiling import compiled
 from kaldiadapt.model.gmm import GmmSet
-from kaldiadapt.model.kernels import compiled
 
 
 @compiled

@@ -1,6 +1,6 @@
-"""Best-path search with kaldi-decoder, over any graph whose input labels are transition-ids."""
+"""Best-path search with kaldi-decoder: the reference for our engine, and the way out for epsilon cycles."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import kaldi_decoder
 import kaldifst
@@ -11,29 +11,15 @@ from kaldiadapt.io.fsts import to_native
 from kaldiadapt.model.acoustic import AcousticModel
 from kaldiadapt.model.graph import Graph
 from kaldiadapt.model.transitions import TransitionModel
+from kaldiadapt.search.engine import Beam, BestPath
 
-NO_LIMIT = 2**31 - 1
-
-
-@dataclass(frozen=True, eq=False)
-class BestPath:
-    alignment: Array  # [frames] transition-ids; empty if every path died
-    words: Array
-    word_frames: Array  # the frame at which each word's label lies
-    score: float  # scaled acoustic log-likelihood minus graph cost
-    is_complete: bool  # whether it ends in a final state
-
-    @classmethod
-    def along(cls, arcs: Array, score: float, is_complete: bool) -> "BestPath":
-        emits, has_word = arcs["ilabel"] > 0, arcs["olabel"] > 0
-        frames: Array = np.cumsum(emits) - emits
-        return cls(arcs["ilabel"][emits], arcs["olabel"][has_word], frames[has_word], score, is_complete)
+_BLOCK_FRAMES = 256
 
 
-class Searcher:
+class ReferenceSearcher:
     """The native copy of the graph reads score columns and writes arc numbers.
 
-    So only the pdfs in use are scored, and a path still tells its transition-ids and words.
+    So a path still tells its transition-ids and words.
     """
 
     def __init__(self, graph: Graph, transitions: TransitionModel) -> None:
@@ -44,12 +30,13 @@ class Searcher:
         arcs["olabel"] = np.arange(1, len(arcs) + 1)
         self._fst = to_native(replace(graph, arcs=arcs), "const")
 
-    def search(self, model: AcousticModel, feats: Array, acwt: float, beam: float, max_active: int) -> BestPath:
-        options = kaldi_decoder.FasterDecoderOptions(beam, max_active, min(20, max_active - 1))
+    def search(self, model: AcousticModel, feats: Array, beam: Beam) -> BestPath:
+        options = kaldi_decoder.FasterDecoderOptions(beam.width, beam.max_active, min(20, beam.max_active - 1))
         decoder = kaldi_decoder.FasterDecoder(self._fst, options)
         decoder.init_decoding()
-        for block in model.loglike_blocks(feats, self._pdfs):
-            scaled = np.multiply(block, np.float32(acwt), order="C")
+        for start in range(0, len(feats), _BLOCK_FRAMES):
+            block = model.loglikes(feats[start : start + _BLOCK_FRAMES], self._pdfs)
+            scaled = np.multiply(block, np.float32(beam.acwt), order="C")
             decoder.advance_decoding(kaldi_decoder.DecodableCtc(scaled, decoder.num_frames_decoded()))
         found, lattice = decoder.get_best_path()
         numbers, score = [], -np.inf

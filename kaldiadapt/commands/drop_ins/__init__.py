@@ -1,0 +1,1 @@
+"""What the replacements for Kaldi's scripts do, once their options are settings."""

@@ -1,0 +1,74 @@
+"""In place of steps/align_fmllr.sh and steps/align_fmllr_lats.sh."""
+
+import re
+from collections.abc import Iterable
+from pathlib import Path
+
+from kaldiadapt.arrays import Array
+from kaldiadapt.drivers.dispatch import run_method
+from kaldiadapt.drivers.frame import running
+from kaldiadapt.drivers.last_pass import Outcomes, batches, last_pass, search_utterances
+from kaldiadapt.drivers.stock_transforms import (
+    aligned_speakers,
+    plain_estimate,
+    write_stock_transforms,
+    write_transforms,
+)
+from kaldiadapt.errors import bad_input
+from kaldiadapt.io.expdir import EXP_FILES, SpeakerTransforms, copy_structure, write_system
+from kaldiadapt.io.job_files import JobFiles
+from kaldiadapt.io.text import read_text, write_text
+from kaldiadapt.runtime.inputs import Inputs
+from kaldiadapt.runtime.jobs import Jobs, Runner
+from kaldiadapt.runtime.notes import Notes, Result
+from kaldiadapt.runtime.request import Request
+from kaldiadapt.runtime.speech import Searched, Want
+from kaldiadapt.runtime.transcribed import Transcribed
+
+_STOCK_FILES = "|".join([r"num_jobs|(ali|pre_ali|lat|fsts)\.\d+\.gz|trans\.\d+", *map(re.escape, EXP_FILES)])
+
+
+def first_alignment(inputs: Transcribed, utts: list[str]) -> Searched:
+    return search_utterances(inputs, utts, lambda _: inputs.system.unadapted, Want.PATH)
+
+
+def _plain_transforms(runner: Runner[Transcribed]) -> Iterable[Array]:
+    step = runner.run("first", first_alignment, batches(list(runner.inputs.data.speaker_of)))
+    return runner.run("fmllr", plain_estimate, aligned_speakers(runner.inputs, Outcomes(step, runner.out.work)))
+
+
+def _earlier_transforms(inputs: Inputs, folder: Path) -> list[Array]:
+    known, transforms = SpeakerTransforms(folder, inputs.system.gmm.dim), []
+    for speaker in inputs.data.utterances_of:
+        if (transform := known.get(speaker)) is None:
+            raise bad_input(folder, f"has no transform for '{speaker}' in its trans.N", "Leave out --stage")
+        transforms.append(transform)
+    return transforms
+
+
+def align_fmllr(
+    request: Request, out: Path, jobs: Jobs, job_files: int, *, alignments: bool, keeps_transforms: bool
+) -> Result:
+    """The plan says whether to write lattices, and whether a method stands in for plain fMLLR."""
+    options = {"job_files": job_files, "alignments": alignments, "keeps_transforms": keeps_transforms}
+    with running("align-fmllr", Transcribed, request, out, jobs, _STOCK_FILES, **options) as runner:
+        inputs, staging = runner.inputs, runner.out.staging
+        inputs.open_now("aligner", "text")
+        files = JobFiles(staging, inputs.data.speaker_of, job_files)
+        if inputs.plan.method:
+            run_method(runner, Notes(), stands_alone=False)
+        else:
+            transforms = _earlier_transforms(inputs, out) if keeps_transforms else _plain_transforms(runner)
+            write_transforms(files, inputs.data.utterances_of, transforms)
+        outcomes = Outcomes(last_pass(runner, staging), runner.out.work)
+        outcomes.notes.account_for(inputs.data)
+        if inputs.plan.method:
+            write_stock_transforms(runner, outcomes, staging, files)
+        if alignments:
+            outcomes.write_alignments(files)
+        if inputs.plan.lattices:
+            outcomes.write_lattices(files)
+        copy_structure(inputs.exp, staging)
+        write_text(staging / "phones.txt", read_text(inputs.lang.folder / "phones.txt"))
+        write_system(staging, inputs.system)
+        return outcomes.notes.publish(runner.out)

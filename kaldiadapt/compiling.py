@@ -1,0 +1,55 @@
+"""Numba's decorators, and the care of its cache. Numba itself is imported only with the first kernel."""
+
+import contextlib
+import functools
+import importlib
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+_FAST_MATH = {"reassoc", "contract", "nsz", "arcp"}  # not "nnan" or "ninf": a numerical failure must stay visible
+_CALLED_ACROSS_FILES = ("compiling.py", "model/vectors.py", "model/kernels.py", "search/hmms.py", "search/network.py")
+_kernels: dict[str, Any] = {}
+
+
+@functools.cache
+def _drop_stale_code(cache: Path) -> None:
+    """Numba watches only a kernel's own file, and would keep the old code of those that it calls."""
+    newest = max((Path(__file__).parent / name).stat().st_mtime for name in _CALLED_ACROSS_FILES)
+    for index in cache.glob("*.nbi"):
+        with contextlib.suppress(OSError):  # another job was quicker
+            if index.stat().st_mtime < newest < time.time():
+                index.unlink()
+
+
+def _compiled(function: Callable[..., Any], **options: Any) -> Any:
+    from numba import njit
+
+    kernel = njit(cache=True, fastmath=_FAST_MATH, error_model="numpy", no_cfunc_wrapper=True, **options)(function)
+    if hasattr(kernel, "stats"):  # not under NUMBA_DISABLE_JIT
+        _drop_stale_code(Path(kernel.stats.cache_path))
+        _kernels[f"{function.__module__}:{function.__name__}"] = kernel
+    return kernel
+
+
+def compiled(function: Callable[..., Any]) -> Any:
+    return _compiled(function)
+
+
+def compiled_bare(function: Callable[..., Any]) -> Any:
+    """For a kernel that allocates nothing. It counts no references, so its calls are cheap and it compiles sooner."""
+    return _compiled(function, _nrt=False)
+
+
+def loaded_kernels() -> dict[str, list[Any]]:
+    """The argument types for which this process has each kernel ready."""
+    return {name: kernel.signatures for name, kernel in _kernels.items() if kernel.signatures}
+
+
+def load_kernels(wanted: dict[str, list[Any]]) -> None:
+    """Before a fork, so that the jobs of one step do not each load what those of the step before did."""
+    for name, signatures in wanted.items():
+        importlib.import_module(name.partition(":")[0])
+        for signature in signatures:
+            _kernels[name].compile(signature)

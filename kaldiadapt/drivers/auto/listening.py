@@ -1,0 +1,100 @@
+"""The searches of `auto`. A unit is some of one speaker's utterances, so a long speaker spreads over all jobs."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from kaldiadapt.adapted_dir.reader import opened
+from kaldiadapt.adapted_dir.state import Shared
+from kaldiadapt.arrays import Array
+from kaldiadapt.drivers.auto.choosing import Decision, chosen_models, profile_tree_of
+from kaldiadapt.drivers.groups import Group
+from kaldiadapt.model.acoustic import AcousticModel
+from kaldiadapt.model.posteriors import Posteriors
+from kaldiadapt.runtime.notes import Notes
+from kaldiadapt.runtime.speech import Guide, Searched, Speeches, Want
+from kaldiadapt.runtime.steps import Stored
+from kaldiadapt.settings import SearchSettings
+
+_PROBE_FRAMES = 200
+_KEPT_BEAM = 7.0  # of the lattices within which later passes search
+
+
+@dataclass(frozen=True, eq=False)
+class Labelled:
+    fold: int
+    states: Posteriors
+    gaussians: Posteriors
+    arcs: Array | None  # that the last search of the whole graph kept
+
+
+@dataclass(frozen=True, eq=False)
+class Heard(Searched):
+    labels: dict[str, Labelled]
+    score: float
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    key: str
+    folds: dict[str, int]  # of each utterance
+    choice: Stored[Decision] | None = None  # none in the first pass
+    earlier: tuple[Stored[Heard], ...] = ()  # if the search may stay within what these kept
+    starts_at_root: bool = False
+
+
+def prefers_root(inputs: Speeches, group: Group, shared: Shared) -> bool:
+    """Whether the profile tree's root explains the speaker's first seconds better than the system's own model."""
+    system, tree = inputs.system, profile_tree_of(inputs, shared)
+    if tree is None or inputs.paths.ali:
+        return False
+    scores, frames = np.zeros(2), 0
+    for utt in group.utts:
+        with Notes().trying(utt):  # the pass itself reports it
+            feats = inputs.data.features(utt, system)
+            feats = feats if inputs.has_transcripts else feats[: 2 * _PROBE_FRAMES]
+            pair = [inputs.path_score(model, utt, feats) for model in (system.unadapted, tree.model(tree.root))]
+            if np.isfinite(pair).any():
+                scores, frames = scores + pair, frames + len(feats)
+        if frames >= _PROBE_FRAMES:
+            break
+    return bool(scores.argmax())
+
+
+def _first_model(inputs: Speeches, task: Task, shared: Shared) -> AcousticModel:
+    enrolled = opened(inputs, inputs.paths.adapted) if inputs.paths.adapted else None
+    if enrolled is not None and (key := enrolled.spk2model.get(inputs.data.speaker_of[next(iter(task.folds))])):
+        return enrolled.model(key)
+    tree = profile_tree_of(inputs, shared)
+    return tree.model(tree.root) if tree and task.starts_at_root else inputs.system.unadapted
+
+
+def _narrow(inputs: Speeches) -> SearchSettings:
+    """Labels need less width than the result does."""
+    search, auto = inputs.search, inputs.settings.auto
+    most = min(search.max_active or auto.first_max_active, auto.first_max_active)
+    return replace(search, beam=min(search.beam, auto.first_beam), max_active=most)
+
+
+def listen(inputs: Speeches, task: Task, shared: Shared) -> Heard:
+    is_first, search = task.choice is None, _narrow(inputs)
+    kept = {utt: one.arcs for file in task.earlier for utt, one in file.load().labels.items()}
+    if not is_first and not kept:
+        search = replace(search, lattice_beam=max(search.lattice_beam, _KEPT_BEAM))
+    want = Want.ALL if is_first and inputs.plan.keeps_first_pass else Want.CONFIDENCE
+    notes, outcomes, labels, score = Notes(), {}, {}, 0.0
+    for utt, fold in task.folds.items():
+        model = (
+            _first_model(inputs, task, shared)
+            if task.choice is None
+            else chosen_models(inputs, task.choice, shared)(fold)
+        )
+        for speech in inputs.labelled(
+            model, [utt], notes, is_first=is_first, want=want, guide=Guide(search, kept.get(utt))
+        ):
+            gaussians, _ = model.gaussian_posteriors(speech.feats, speech.states, 0.01)
+            labels[utt] = Labelled(fold, speech.states, gaussians, kept.get(utt, speech.arcs))
+            score += speech.loglike
+            if speech.outcome is not None:
+                outcomes[utt] = speech.outcome
+    return Heard(notes, outcomes, labels, score)

@@ -1,0 +1,207 @@
+"""The passes of `auto`: listen, choose, listen with models that have not heard the speech, repeat while it pays."""
+
+import itertools
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from kaldiadapt.adapted_dir.findings import Finding, Findings, Spec
+from kaldiadapt.adapted_dir.reader import opened
+from kaldiadapt.adapted_dir.state import Shared
+from kaldiadapt.drivers.auto.choosing import Decision, finding_of, profile_tree_of, speaker_bases
+from kaldiadapt.drivers.auto.listening import Heard, Task, listen, prefers_root
+from kaldiadapt.drivers.groups import Group, groups_of
+from kaldiadapt.drivers.profile_build import tree_for
+from kaldiadapt.errors import KaldiAdaptError, log
+from kaldiadapt.methods.auto.selection import select
+from kaldiadapt.methods.auto.speaker import tree_sizes
+from kaldiadapt.methods.auto.statistics import Fold, SpeakerStats
+from kaldiadapt.methods.profile.cepstral_model import CepstralModel
+from kaldiadapt.methods.profile.search import best_node, rescorer
+from kaldiadapt.methods.profile.tree import node_name
+from kaldiadapt.methods.report import Report
+from kaldiadapt.methods.statistics import summed
+from kaldiadapt.model.transforms import identity
+from kaldiadapt.runtime.inputs import Inputs
+from kaldiadapt.runtime.jobs import Runner
+from kaldiadapt.runtime.notes import Notes
+from kaldiadapt.runtime.speech import Speeches
+from kaldiadapt.runtime.steps import Mapped, Stored, chunks
+
+_UNIT_UTTERANCES, _QUICK_UNIT_UTTERANCES = 7, 40  # a unit builds its models again, which a quick search must outweigh
+
+
+@dataclass(frozen=True, eq=False)
+class Speaker:
+    """How far one speaker has come."""
+
+    key: str
+    heard: tuple[Stored[Heard], ...] = ()  # the latest pass
+    choice: Stored[Decision] | None = None  # behind that pass
+    score: float = -np.inf  # of that pass
+    frames: int = 0
+    drift: float = np.inf  # what the score has gained since the last search of the whole graph
+    is_settled: bool = False
+
+
+def _folds(inputs: Inputs, speaker: Speaker) -> tuple[list[list[str]], list[Fold]]:
+    labels = {utt: one for file in speaker.heard for utt, one in file.load().labels.items()}
+    parts = [list(utts) for _, utts in itertools.groupby(labels, lambda utt: labels[utt].fold)]
+    own = {
+        utt: Fold(inputs.data.features(utt, inputs.system), one.states, one.gaussians) for utt, one in labels.items()
+    }
+    return parts, [Fold.joined([own.pop(utt) for utt in utts]) for utts in parts]
+
+
+def enter_cohort(inputs: Inputs, speaker: Speaker, shared: Shared) -> SpeakerStats:
+    """Through a transform into the cohort of the pass before, so that the speakers come to lie in one space."""
+    earlier = speaker.choice.load().selection.stats if speaker.choice else None
+    bases, (_, folds) = speaker_bases(inputs, speaker.key, shared, earlier, None), _folds(inputs, speaker)
+    (entry,) = bases.transforms(bases.bases[-1], folds, [None])
+    assert entry is not None
+    return bases.statistics(folds, entry, None)
+
+
+def choose(inputs: Speeches, unit: tuple[Speaker, Stored[SpeakerStats] | None], shared: Shared) -> Decision:
+    speaker, own = unit[0], unit[1].load() if unit[1] else None
+    (parts, folds), tree, node = _folds(inputs, speaker), profile_tree_of(inputs, shared), None
+    if speaker.choice is not None:
+        node = speaker.choice.load().node
+    elif tree is not None:
+        node = node_name(best_node(tree, rescorer([(fold.feats, fold.states) for fold in folds])).node)
+    bases, entry = speaker_bases(inputs, speaker.key, shared, own, node), identity(inputs.system.gmm.dim)
+    always_refine = inputs.has_transcripts or bases.enrolment is not None
+    return Decision(
+        speaker.key,
+        parts,
+        speaker.frames,
+        node,
+        select(bases, folds, own.entry if own else entry, always_refine=always_refine),
+    )
+
+
+def _tasks(task: Task, parts: list[list[str]], size: int) -> list[Task]:
+    pairs = [(utt, fold) for fold, utts in enumerate(parts) for utt in utts]
+    return [replace(task, folds=dict(unit)) for unit in chunks(pairs, max(size, len(pairs) // 32))]
+
+
+def _listened(
+    runner: Runner[Speeches], name: str, tasks: list[Task], shared: Shared, notes: dict[str, Notes]
+) -> dict[str, Speaker]:
+    step, speakers = runner.run(name, listen, tasks, shared), dict[str, Speaker]()
+    for task, file, heard in zip(tasks, step.files, step, strict=True):
+        one = speakers.get(task.key, Speaker(task.key, choice=task.choice, score=0.0))
+        frames = one.frames + sum(label.states.num_frames for label in heard.labels.values())
+        speakers[task.key] = replace(one, heard=(*one.heard, file), score=one.score + heard.score, frames=frames)
+        notes.setdefault(task.key, Notes()).take([heard.notes])
+    return speakers
+
+
+class _Passes:
+    """Speakers who learn from one another move in step, and keep one cohort. Any others stop when each has settled."""
+
+    def __init__(self, runner: Runner[Speeches], shared: Shared) -> None:
+        self._runner, self._inputs, self.shared = runner, runner.inputs, shared
+        self.notes: dict[str, Notes] = {}
+        self.speakers: dict[str, Speaker] = {}
+
+    def first(self, groups: list[Group]) -> None:
+        tasks = []
+        for group, at_root in zip(groups, self._runner.run("probe", prefers_root, groups, self.shared), strict=True):
+            places = np.array_split(np.arange(len(group.utts)), min(len(group.utts), self._inputs.settings.auto.folds))
+            parts = [group.utts[part[0] : part[-1] + 1] for part in places]
+            tasks += _tasks(Task(group.key, {}, starts_at_root=at_root), parts, _UNIT_UTTERANCES)
+        self.speakers = _listened(self._runner, "listen0", tasks, self.shared, self.notes)
+
+    @property
+    def active(self) -> list[Speaker]:
+        return [one for one in self.speakers.values() if one.frames and not one.is_settled]
+
+    @property
+    def is_joint(self) -> bool:
+        return not self._inputs.plan.independent and len(self.speakers) > 1
+
+    def _choose(self, number: int) -> tuple[Shared, dict[str, Stored[Decision]]]:
+        shared, active = self.shared, self.active
+        entered: Sequence[Stored[SpeakerStats] | None] = [None] * len(active)
+        if self.is_joint:
+            step = self._runner.run(f"cohort{number}", enter_cohort, active, shared)
+            entered, gmm = step.files, self._inputs.system.gmm
+            shared = replace(shared, cohort=summed(own.contribution(gmm) for own in step))
+        choices = self._runner.run(f"choose{number}", choose, list(zip(active, entered, strict=True)), shared)
+        return shared, {one.key: file for one, file in zip(active, choices.files, strict=True)}
+
+    def _teams(self) -> list[list[Speaker]]:
+        return [self.active] if self.is_joint else [[one] for one in self.active]
+
+    def next(self, number: int, *, is_judged: bool) -> None:
+        """A choice is kept only if its pass scores better than the one before."""
+        (shared, choices), auto, tasks = self._choose(number), self._inputs.settings.auto, []
+        if not is_judged:
+            self.shared = shared
+            self.speakers |= {key: replace(self.speakers[key], choice=file) for key, file in choices.items()}
+            return
+        is_near: dict[str, bool] = {}
+        for team in self._teams():
+            near = sum(one.drift for one in team) <= auto.search_gain * sum(one.frames for one in team)
+            is_near |= {one.key: near for one in team}
+        for one in self.active:
+            is_quick = is_near[one.key] or self._inputs.has_transcripts
+            task = Task(one.key, {}, choices[one.key], one.heard if is_near[one.key] else ())
+            tasks += _tasks(
+                task, choices[one.key].load().folds, _QUICK_UNIT_UTTERANCES if is_quick else _UNIT_UTTERANCES
+            )
+        after = _listened(self._runner, f"listen{number}", tasks, shared, self.notes)
+        for team in self._teams():
+            gain = sum(after[one.key].score - one.score for one in team) / sum(one.frames for one in team)
+            is_kept = gain > 0 or number == 1 or self._inputs.has_transcripts
+            is_settled = gain <= auto.min_gain and not self._inputs.has_transcripts
+            self.shared = shared if is_kept else self.shared
+            for one in team:
+                drift = one.drift + after[one.key].score - one.score if is_near[one.key] else 0.0
+                self.speakers[one.key] = replace(after[one.key] if is_kept else one, drift=drift, is_settled=is_settled)
+
+    def finding(self, speaker: Speaker) -> Finding:
+        inputs, key = self._inputs, speaker.key
+        finding = Finding(key, Report(frames=0), {key: Spec(unchanged=True)})
+        if speaker.choice is not None:
+            finding = finding_of(speaker.choice.load(), inputs.system.gmm.num_gauss, by_fold=not inputs.has_transcripts)
+        paths = (outcome.path for file in speaker.heard for outcome in file.load().outcomes.values())
+        words = Counter(inputs.lang.words[word] for path in paths for word in path.words.tolist())
+        if inputs.paths.adapted:
+            words.update(opened(inputs, inputs.paths.adapted).words.by_key.get(key, {}))
+        if inputs.has_transcripts and inputs.lang.unknown_id:
+            del words[inputs.lang.words[inputs.lang.unknown_id]]
+        return replace(finding, notes=self.notes[key], words=dict(words))
+
+
+def _cepstral_model(runner: Runner, notes: Notes) -> CepstralModel | None:
+    try:
+        return tree_for(runner, notes).cepstral
+    except KaldiAdaptError as reason:
+        if runner.inputs.paths.profile_tree or runner.inputs.paths.train:
+            raise
+        log.warning("auto goes on without a profile tree, which helps under a large mismatch. %s", reason)
+        return None
+
+
+def adapt_automatically(runner: Runner[Speeches], method: str, notes: Notes) -> Findings:
+    inputs, auto = runner.inputs, runner.inputs.settings.auto
+    shared = Shared.with_trees(inputs.system, tree_sizes(inputs.settings))
+    passes = _Passes(runner, replace(shared, cepstral=_cepstral_model(runner, notes)))
+    passes.first(groups_of(inputs))
+    first = Mapped([file for one in passes.speakers.values() for file in one.heard], Stored.load)
+    if passes.is_joint:
+        log.info(
+            "Each speaker's prior is learned from the %d others; --independent keeps them apart",
+            len(passes.speakers) - 1,
+        )
+    count = auto.iterations if inputs.has_transcripts else auto.passes
+    for number in range(1, count + 1):
+        if passes.active:
+            passes.next(number, is_judged=number < count or (count > 1 and not inputs.has_transcripts))
+    return Findings(
+        method, "models", Mapped(list(passes.speakers.values()), passes.finding), passes.shared, first_pass=first
+    )

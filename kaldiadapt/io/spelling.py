@@ -1,0 +1,93 @@
+"""Matching a transcript's words to a lexicon's, where they differ only in letter case, punctuation or Unicode form."""
+
+import functools
+import itertools
+import unicodedata
+from dataclasses import dataclass
+from functools import cached_property
+
+_APOSTROPHES = str.maketrans(
+    dict.fromkeys("\u2018\u2019\u02bc`\u00b4", "'")
+    | dict.fromkeys("\u2010\u2011", "-")
+    | dict.fromkeys("\u00ad\u200b", "")
+)
+_SPOKEN_MARKS = "%&#@[]{}"  # said aloud, or around the name of a noise
+
+
+def _folded(word: str) -> str:
+    return unicodedata.normalize("NFKC", word.translate(_APOSTROPHES)).casefold()
+
+
+def _is_mark(character: str) -> bool:
+    return unicodedata.category(character)[0] in "PZ" and character not in _SPOKEN_MARKS
+
+
+def _trimmings(word: str) -> list[str]:
+    """With ever more of the punctuation at its ends taken off, since some may belong to it, as in "Mr." or "'em"."""
+    lead = sum(1 for _ in itertools.takewhile(_is_mark, word))
+    trail = sum(1 for _ in itertools.takewhile(_is_mark, reversed(word[lead:])))
+    cuts = sorted(
+        itertools.product({max(lead - 1, 0), lead, 0}, {max(trail - 1, 0), trail, 0}), key=lambda cut: (sum(cut), cut)
+    )
+    return [word[start : len(word) - end] for start, end in cuts]
+
+
+def bare(word: str) -> str:
+    """Without case, and without the punctuation at its ends."""
+    return _folded(_trimmings(word)[-1])
+
+
+@dataclass(frozen=True)
+class Spelt:
+    words: list[str]  # as written, less any punctuation that was taken off
+    ids: list[int]  # 0 where the lexicon has no match
+    is_respelt: bool
+    ambiguous: list[str]  # unmatched, since they differ only in case from several words
+
+    def in_words_of(self, symbols: dict[int, str]) -> list[str]:
+        return [symbols[number] if number else word for word, number in zip(self.words, self.ids, strict=True)]
+
+
+class Speller:
+    def __init__(self, word_ids: dict[str, int], *, is_lenient: bool = True) -> None:
+        self._exact = {unicodedata.normalize("NFC", word): number for word, number in word_ids.items()} | word_ids
+        self._is_lenient, self._matches = is_lenient, functools.cache(self._match)
+
+    @cached_property
+    def _by_folding(self) -> dict[str, set[int]]:
+        table: dict[str, set[int]] = {}
+        for word, number in self._exact.items():
+            table.setdefault(_folded(word), set()).add(number)
+        return table
+
+    def _as_written(self, word: str) -> int:
+        return self._exact.get(word) or self._exact.get(unicodedata.normalize("NFC", word), 0)
+
+    def _whole(self, word: str) -> tuple[str, int]:
+        trimmings = _trimmings(word)
+        for form in trimmings:
+            numbers = self._by_folding.get(_folded(form), set())
+            if number := self._as_written(form) or (min(numbers) if len(numbers) == 1 else 0):
+                return form, number
+        return trimmings[-1], 0
+
+    def _match(self, word: str) -> list[tuple[str, int]]:
+        """None for bare punctuation, and several for words that a dash or the like joins."""
+        if (number := self._as_written(word)) or not self._is_lenient:
+            return [(word, number)]
+        form, number = self._whole(word)
+        if number:
+            return [(form, number)]
+        spaced = "".join(" " if _is_mark(one) and _folded(one) != "'" else one for one in form)
+        parts = [self._whole(part) for part in spaced.split()]
+        is_number = any(map(str.isdigit, form))  # 3.5 is not "3 5"
+        return parts if all(number for _, number in parts) and not is_number else [(form, 0)]
+
+    def spelt(self, words: list[str]) -> Spelt:
+        pairs = [pair for word in words for pair in self._matches(word)]
+        forms, ids = [form for form, _ in pairs], [number for _, number in pairs]
+        is_respelt = forms != words or any(number and not self._as_written(form) for form, number in pairs)
+        return Spelt(forms, ids, is_respelt, [form for form, number in pairs if not number and self.has_likeness(form)])
+
+    def has_likeness(self, word: str) -> bool:
+        return bare(word) in self._by_folding

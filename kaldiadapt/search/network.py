@@ -1,0 +1,80 @@
+"""A graph laid out for the search kernels."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from kaldiadapt.arrays import Array, offsets_of
+from kaldiadapt.compiling import compiled_bare
+from kaldiadapt.model.graph import Graph
+
+# A state's emitting arcs are first:epsilon, and its epsilon arcs epsilon:end. `token` is its latest token.
+STATE = np.dtype([("first", "u4"), ("epsilon", "u4"), ("end", "u4"), ("token", "u4")])
+STEP = np.dtype([("column", "u4"), ("weight", "f4"), ("target", "u4")])
+_MOST_LEVELS = 30_000
+
+
+class Layout(NamedTuple):
+    states: Array
+    steps: Array  # the arcs, each state's emitting ones first
+    levels: Array  # [states]: 0 without epsilon arcs, else 1 more than the longest chain of them that ends here
+
+
+@compiled_bare
+def _lay_out(offsets: Array, arcs: Array, columns: Array, layout: Layout, origins: Array, work: Array) -> bool:
+    """False if epsilon arcs form a cycle. `work` is [2, states] of zeros."""
+    states, steps, levels = layout
+    waiting, ready, place = work[0], work[1], 0
+    for state in range(len(states)):
+        states[state].first = place
+        for kind in range(2):
+            states[state].epsilon = place
+            for index in range(offsets[state], offsets[state + 1]):
+                arc = arcs[index]
+                if (arc.ilabel == 0) == kind:
+                    step, origins[place] = steps[place], index
+                    step.column, step.weight, step.target = columns[arc.ilabel], min(arc.weight, 1e25), arc.target
+                    waiting[arc.target] += kind
+                    place += 1
+        states[state].end = place
+    count = 0
+    for state in range(len(states)):
+        if waiting[state] == 0:
+            ready[count] = state
+            count += 1
+    for done in range(len(states)):
+        if done == count or levels[ready[done]] > _MOST_LEVELS:
+            return False
+        state = ready[done]
+        levels[state] = levels[state] + 1 if states[state].epsilon < states[state].end else 0
+        for index in range(states[state].epsilon, states[state].end):
+            target = steps[index].target
+            levels[target] = max(levels[target], levels[state])
+            waiting[target] -= 1
+            if waiting[target] == 0:
+                ready[count] = target
+                count += 1
+    return True
+
+
+class Network:
+    """`columns` gives each input label's column of acoustic costs, which is its pdf."""
+
+    def __init__(self, graph: Graph, columns: Array) -> None:
+        self.graph, self._columns, count = graph, columns, graph.num_states
+        self.layout = Layout(np.zeros(count, STATE), np.empty(len(graph.arcs), STEP), np.zeros(count, np.int16))
+        self.origins = np.empty(len(graph.arcs), np.uint32)  # each step's place in graph.arcs
+        arcs, work = graph.arcs.view(), np.zeros((2, count), np.int32)
+        arcs.flags.writeable = False  # one compiled form serves mapped and made graphs
+        self.is_searchable = _lay_out(graph.offsets, arcs, columns, self.layout, self.origins, work)
+
+    def restricted(self, arcs: Array, word_costs: Array | None = None) -> "Network":
+        """The part that holds these arcs of the graph alone. They are sorted. Each word's cost is added."""
+        graph, own = self.graph, self.graph.arcs[arcs]
+        sources = np.searchsorted(graph.offsets, arcs, side="right") - 1
+        states, numbers = np.unique(np.concatenate([sources, own["target"], [graph.start]]), return_inverse=True)
+        own["target"] = numbers[len(arcs) : -1]
+        if word_costs is not None:
+            own["weight"] += word_costs[own["olabel"]]
+        offsets = offsets_of(np.bincount(numbers[: len(arcs)], minlength=len(states)))
+        return Network(Graph(int(numbers[-1]), graph.finals[states], offsets, own), self._columns)
