@@ -1,46 +1,76 @@
-"""`auto` without transcripts: python -m benchmarks.auto [methods speakers scales]
+"""`auto` without transcripts: python -m benchmarks.auto [open_vocabulary scales mismatch enrolment small]
 
-The stock side of the last two parts needs KALDI_ROOT.
+The first two parts need KALDI_ROOT.
 """
 
 from benchmarks import stock
-from benchmarks.protocols import AN4, DIGITS, KIDS, Run, change, decoded, print_head, print_row, run_parts, worse
+from benchmarks.protocols import (
+    AN4,
+    DIGITS,
+    KIDS,
+    LIBRI,
+    OPEN_SETS,
+    WORK,
+    Run,
+    change,
+    decoded,
+    once,
+    print_head,
+    print_row,
+    run_parts,
+    subset,
+    supervised,
+    together,
+    worse,
+)
 
-TESTS = {
+EXP = LIBRI / "exp/tri3"
+SMALL = {
     "kids tri3, child_dev": (KIDS / "exp/tri3", KIDS / "data/child_dev"),
     "kids tri1, child_dev": (KIDS / "exp/tri1", KIDS / "data/child_dev"),
     "an4 tri3, test": (AN4 / "exp/tri3", AN4 / "data/test"),
     "digits tri1, test": (DIGITS / "exp/tri1", DIGITS / "data/test"),
 }
-SCALES = (0.04, 0.05, 0.0667, 0.0833)
+SCALES = (0.05, 0.0556, 0.0625, 0.0667, 0.0769)
 
 
-def methods() -> None:
-    print_head("Word error rate", ["", "unadapted", "mdl", "auto", "auto --independent"])
-    for name, place in TESTS.items():
-        choices: list[dict] = [{}, {"adapt": "mdl"}, {"adapt": "auto"}, {"adapt": "auto", "independent": True}]
-        print_row(name, *(decoded(*place, **options).wer for options in choices))
+def _ours(*, no_flags: bool = False) -> list[Run]:
+    return [decoded(EXP, data, adapt="auto", lattices=True, no_flags=no_flags) for data in OPEN_SETS]
 
 
-def _stock(name: str) -> Run:
-    return stock.decode_fmllr(*TESTS[name])
-
-
-def speakers() -> None:
-    print_head("Against steps/decode_fmllr.sh", ["", "stock", "auto less stock", "worse with stock", "worse with auto"])
-    for name, place in list(TESTS.items())[:3] if stock.is_present() else []:
-        before, theirs, ours = decoded(*place), _stock(name), decoded(*place, adapt="auto")
-        print_row(name, theirs.wer, change(theirs, ours), worse(before, theirs), worse(before, ours))
+def open_vocabulary() -> None:
+    print_head("Errors", ["", *(data.name for data in OPEN_SETS), "both", "word error rate", "less stock"])
+    sides = {"auto": _ours(), "auto, no flags": _ours(no_flags=True)}
+    theirs = [stock.decode_fmllr(EXP, data) for data in OPEN_SETS]
+    for name, runs in ({"steps/decode_fmllr.sh": theirs} | sides).items():
+        both = together(runs)
+        print_row(name, *(run.errors for run in runs), both.errors, both.wer, change(together(theirs), both))
 
 
 def scales() -> None:
-    """Each side keeps its adaptation, and decodes again at each scale."""
-    print_head("Word error rate by acoustic scale", ["", "", *map(str, SCALES)])
-    for name, place in list(TESTS.items())[:3]:
-        sides = {"stock": _stock(name).folder} if stock.is_present() else {}
-        for side, adapted in (sides | {"auto": decoded(*place, adapt="auto").folder}).items():
-            print_row(name, side, *(decoded(*place, {"search.acwt": scale}, adapted=adapted).wer for scale in SCALES))
+    print_head("Errors of both sets, by the acoustic scale of the lattices' best path", ["", *map(str, SCALES)])
+    print_row("stock", *(sum(stock.decode_fmllr(EXP, data, scale).errors for data in OPEN_SETS) for scale in SCALES))
+    print_row("auto", *(sum(stock.best_paths(run, EXP / "graph", scale).errors for run in _ours()) for scale in SCALES))
+
+
+def mismatch() -> None:
+    print(f"\nlibri on child_dev: {decoded(EXP, LIBRI / 'data/child_dev', adapt='auto').errors} errors")
+
+
+def enrolment() -> None:
+    print_head("Errors on arctic_test, with 20 transcribed utterances", ["--adapted", "--adapt", "both"])
+    data = subset(LIBRI / "data/arctic_adapt", WORK / "libri-first20", lambda utts: utts[:20])
+    enrolled, _ = once("adapt", data, LIBRI / "data/lang", EXP, method="auto")
+    runs = supervised("libri", 20, "auto"), _ours()[1], decoded(EXP, OPEN_SETS[1], adapted=enrolled, adapt="auto")
+    print_row(*(run.errors for run in runs))
+
+
+def small() -> None:
+    print_head("Word error rate", ["", "unadapted", "auto, no flags", "less unadapted", "speakers worse"])
+    for name, place in SMALL.items():
+        before, ours = decoded(*place), decoded(*place, adapt="auto", no_flags=True)
+        print_row(name, before.wer, ours.wer, change(before, ours), worse(before, ours))
 
 
 if __name__ == "__main__":
-    run_parts(methods, speakers, scales)
+    run_parts(open_vocabulary, scales, mismatch, enrolment, small)

@@ -1,34 +1,60 @@
-"""BIC beside its controls on kids/tri1 and adult_dev: python -m benchmarks.bic [RULE ...]"""
+"""Smaller models beside their controls: python -m benchmarks.bic [large small]"""
 
-import csv
-import sys
+from pathlib import Path
 
-from benchmarks.protocols import KIDS, Run, change, decoded, once, print_head, print_row
+from benchmarks import stock
+from benchmarks.protocols import (
+    AN4,
+    KIDS,
+    LIBRI,
+    OPEN_SETS,
+    Run,
+    change,
+    decoded,
+    once,
+    print_head,
+    print_row,
+    run_parts,
+    together,
+)
 
-EXP, DEV = KIDS / "exp/tri1", KIDS / "data/adult_dev"
-BUDGETS = [600 * average for average in (3, 5, 8, 13)]
+PAPER = {"bic.start": "single", "bic.discriminative_iterations": 0}
 
 
-def swept(rule: str) -> dict[int, tuple[float, Run]]:
-    """{Gaussians: (held-out log-likelihood, decoding)}"""
-    inputs = KIDS / "data/train", KIDS / "data/lang", EXP
-    folder, seconds = once("bic", *inputs, rule=rule, sweep=BUDGETS, dev=DEV, graph=EXP / "graph")
-    with (folder / "sweep.tsv").open() as file:
-        rows = {row["gaussians"]: float(row["held_out_loglike"]) for row in csv.DictReader(file, delimiter="\t")}
-    return {int(size): (loglike, Run(DEV, folder / "sweep" / size, seconds)) for size, loglike in rows.items()}
+def _open_vocabulary(exp: Path) -> Run:
+    return together([decoded(exp, data, graph=LIBRI / "exp/tri3/graph", adapt="fmllr") for data in OPEN_SETS])
 
 
-def main(rules: list[str]) -> None:
-    sweeps, stock = {rule: swept(rule) for rule in rules}, decoded(EXP, DEV)
-    print_head("Held-out log-likelihood per frame / word error rate", ["rule", *BUDGETS])
-    for rule, sweep in sweeps.items():
-        print_row(rule, *(f"{loglike:.2f} / {run.wer:.1f}" for loglike, run in sweep.values()))
-    print_head(f"Change in word error rate. The stock model has {stock.wer:.1f}", ["", *BUDGETS])
-    for rule in (rule for rule in rules if rule in ("bic", "cv")):
-        for control in (control for control in rules if control in ("uniform", "power")):
-            print_row(f"{rule} less {control}", *(change(sweeps[control][n][1], sweeps[rule][n][1]) for n in BUDGETS))
-        print_row(f"{rule} less stock", *(change(stock, sweeps[rule][size][1]) for size in BUDGETS))
+def large() -> None:
+    print_head(
+        "libri with --adapt fmllr, on libri_dev and arctic_test", ["", "Gaussians", "errors", "less the whole model"]
+    )
+    data, exp = LIBRI / "data/train", LIBRI / "exp/tri3"
+    whole = _open_vocabulary(exp)
+    print_row("whole", "", whole.errors, "")
+    for rule in ("bic", "power", "gmm-mixup")[: 3 if stock.is_present() else 2]:
+        for size in (7500, 3750):
+            if rule == "gmm-mixup":
+                run = _open_vocabulary(stock.mixed_down(data, exp, size))
+            else:
+                run = _open_vocabulary(once("bic", data, LIBRI / "data/lang", exp, rule=rule, num_gauss=size)[0])
+            print_row(rule, size, run.errors, change(whole, run))
+
+
+def small() -> None:
+    print_head(
+        "Word error rate, unadapted",
+        ["", "Gaussians", "whole", "bic", "change", "as in the paper", "uniform, likewise"],
+    )
+    for system, name, test, size in ((AN4, "tri3", "test", 1500), (KIDS, "tri1", "adult_dev", 1800)):
+        exp, data = system / "exp" / name, system / "data" / test
+        inputs, whole = (system / "data/train", system / "data/lang", exp), decoded(exp, data)
+        ours, paper, uniform = (
+            decoded(once("bic", *inputs, overrides=overrides, rule=rule, num_gauss=size)[0], data, graph=exp / "graph")
+            for rule, overrides in (("bic", {}), ("bic", PAPER), ("uniform", PAPER))
+        )
+        print_row(f"{system.name} {name}", size, whole.wer, ours.wer, change(whole, ours), paper.wer, uniform.wer)
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:] or ["uniform", "power", "bic", "cv"])
+    run_parts(large, small)

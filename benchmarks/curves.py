@@ -6,8 +6,7 @@ from matplotlib.figure import Figure
 
 from benchmarks.protocols import print_head, print_row, stock_rates, supervised
 
-METHODS = ("mdl", "pooled", "auto")
-TITLES = {"digits": "Digits, another corpus", "kids": "Children, adult model"}
+TITLES = {"libri": "Open vocabulary", "digits": "Digits, another corpus", "kids": "Children, adult model"}
 
 
 def curves(task: str) -> tuple[list[int], dict[str, list[float]]]:
@@ -16,15 +15,15 @@ def curves(task: str) -> tuple[list[int], dict[str, list[float]]]:
     rates = {"unadapted": [supervised(task, 0, "").wer] * len(counts)}
     rates["stock fMLLR"] = [stock["fmllr"][count] for count in counts]
     rates["best stock tool"] = [min(tool.get(count, 100) for tool in stock.values()) for count in counts]
-    return counts, rates | {method: [supervised(task, count, method).wer for count in counts] for method in METHODS}
+    return counts, rates | {"auto": [supervised(task, count, "auto").wer for count in counts]}
 
 
 def main(path: str) -> None:
-    figure = Figure((9, 3.4), layout="constrained")
-    for axes, (task, title) in zip(figure.subplots(1, 2), TITLES.items(), strict=True):
+    figure = Figure((12, 3.4), layout="constrained")
+    for axes, (task, title) in zip(figure.subplots(1, len(TITLES)), TITLES.items(), strict=True):
         counts, rates = curves(task)
         print_head(f"{task}: supervised word error rate", ["utterances", *counts])
-        for (name, values), style in zip(rates.items(), (":k", "--xC7", "--sk", "-oC1", "-oC2", "-oC0"), strict=True):
+        for (name, values), style in zip(rates.items(), (":k", "--xC7", "--sk", "-oC0"), strict=True):
             print_row(name, *values)
             axes.plot(counts, values, style, label=name, markersize=4)
         axes.set(xscale="log", title=title, xlabel="Transcribed utterances of each speaker")

@@ -3,7 +3,18 @@
 from itertools import pairwise
 
 import kaldiadapt
-from benchmarks.protocols import DIGITS, KIDS, SIZES, decoded, once, print_head, print_row, run_parts, supervised
+from benchmarks.protocols import (
+    DIGITS,
+    KIDS,
+    SIZES,
+    baseline_search,
+    decoded,
+    once,
+    print_head,
+    print_row,
+    run_parts,
+    supervised,
+)
 from kaldiadapt.io.datadir import DataDir
 from kaldiadapt.io.text import read_transcripts
 from kaldiadapt.search.wer import count_errors
@@ -12,8 +23,9 @@ STREAMS = {
     "MLLR": (["mllr"], "a"),
     "quasi-Bayes": (["qb"], "a"),
     "quasi-Bayes, correlated": (["correlated"], "a"),
-    "pooled, architecture a": (["correlated", "mllr"], "a"),
-    "pooled, architecture b": (["correlated", "mllr"], "b"),
+    "quasi-Bayes with MLLR, as in the paper": (["qb", "mllr"], "a"),
+    "the same, architecture b": (["qb", "mllr"], "b"),
+    "correlated with MLLR": (["correlated", "mllr"], "a"),
     "hierarchical": (["hierarchical"], "a"),
 }
 AFTER_THE_CHANGE = (0, 10, 30, 100)
@@ -35,7 +47,7 @@ def _after_a_change(forgetting: float) -> list[float]:
     """Each speaker follows all 250 utterances of the one before."""
     exp, (adapt, test) = DIGITS / "exp/tri1", (DataDir(DIGITS / "data" / name) for name in ("adapt", "test"))
     settings, speakers = (
-        kaldiadapt.load_settings(overrides={"pooled.forgetting": forgetting}),
+        kaldiadapt.load_settings(overrides=baseline_search(exp) | {"pooled.forgetting": forgetting}),
         list(adapt.utterances_of),
     )
     text = read_transcripts(adapt.folder / "text")

@@ -21,7 +21,8 @@ from kaldiadapt.report.comparison import Comparison, Entry
 ROOT = Path(__file__).resolve().parents[1]
 SHARED = Path(os.environ.get("KALDIADAPT_SHARED", ROOT.parent / "shared"))
 WORK = Path(os.environ.get("KALDIADAPT_WORK", ROOT / "benchmarks" / "work"))
-AN4, DIGITS, KIDS = (SHARED / "systems" / name for name in ("an4", "digits", "kids"))
+AN4, DIGITS, KIDS, LIBRI = (SHARED / "systems" / name for name in ("an4", "digits", "kids", "libri"))
+OPEN_SETS = LIBRI / "data/libri_dev", LIBRI / "data/arctic_test"
 JOBS = kaldiadapt.Jobs(int(os.environ.get("KALDIADAPT_NJ", os.cpu_count() or 1)))
 SIZES = {"digits": (5, 30, 250), "kids": (1, 3, 10)}
 Overrides = dict[str, Any]
@@ -56,6 +57,10 @@ class Run:
         return kaldiadapt.score(self.data, self.folder).wer
 
     @property
+    def errors(self) -> int:
+        return kaldiadapt.score(self.data, self.folder).errors
+
+    @property
     def hypotheses(self) -> dict[str, list[str]]:
         return read_transcripts(self.folder / "hyp.txt")
 
@@ -73,22 +78,39 @@ def once(command: str, *inputs: Path, overrides: Overrides | None = None, **opti
     return out, float(timing.read_text())
 
 
-def decoded(exp: Path, data: Path, overrides: Overrides | None = None, **options: Any) -> Run:
-    return Run(
-        data, *once("decode", options.pop("graph", exp / "graph"), data, overrides=overrides, exp=exp, **options)
-    )
+def baseline_search(graph: Path) -> Overrides:
+    """What stock Kaldi's baselines were measured with."""
+    acwt, max_active = (0.0667, 2000) if LIBRI in graph.parents else (0.05, 1000)
+    return {"search.acwt": acwt, "search.max_active": max_active}
+
+
+def decoded(
+    exp: Path, data: Path, overrides: Overrides | None = None, *, no_flags: bool = False, **options: Any
+) -> Run:
+    graph = options.pop("graph", exp / "graph")
+    overrides = ({} if no_flags else baseline_search(graph)) | (overrides or {})
+    return Run(data, *once("decode", graph, data, overrides=overrides, exp=exp, **options))
+
+
+def together(runs: list[Run]) -> Run:
+    """Of several test sets, as one."""
+    folder = WORK / ("together-" + "-".join(run.folder.name + run.folder.parents[1].name for run in runs))
+    for name in ("text", "utt2spk", "spk2utt", "feats.scp"):
+        write_rows(folder / name, ([line] for run in runs for line in (run.data / name).read_text().splitlines()))
+    write_rows(folder / "hyp.txt", ((utt, *words) for run in runs for utt, words in run.hypotheses.items()))
+    return Run(folder, folder, sum(run.seconds for run in runs))
 
 
 def supervised_test_set(task: str) -> Path:
-    if task == "digits":
-        return DIGITS / "data/test"
+    if task != "kids":
+        return {"digits": DIGITS / "data/test", "libri": LIBRI / "data/arctic_test"}[task]
     return subset(KIDS / "data/child_dev", WORK / "kids-last10", lambda utts: utts[-10:])
 
 
 def supervised(task: str, count: int, method: str, overrides: Overrides | None = None, **options: Any) -> Run:
     """Adapt on each speaker's first `count` utterances with their transcripts, and decode other ones."""
-    system, source = (DIGITS, "adapt") if task == "digits" else (KIDS, "child_dev")
-    exp, test = system / "exp/tri1", supervised_test_set(task)
+    system, source = SHARED / "systems" / task, {"digits": "adapt", "kids": "child_dev", "libri": "arctic_adapt"}[task]
+    exp, test = system / "exp" / ("tri3" if task == "libri" else "tri1"), supervised_test_set(task)
     if count == 0:
         return decoded(exp, test)
     data = subset(system / "data" / source, WORK / f"{task}-first{count}", lambda utts: utts[:count])

@@ -3,16 +3,31 @@
 import os
 import shutil
 import subprocess
-import time
 from pathlib import Path
 
-from benchmarks.protocols import JOBS, ROOT, WORK, Run, subset
+from benchmarks.protocols import JOBS, ROOT, WORK, Run, baseline_search, subset
 
 DECODE_FMLLR = """
-steps/decode_fmllr.sh --nj "$1" --acwt 0.05 --max-active 1000 --first-max-active 1000 --skip-scoring true \\
+steps/decode_fmllr.sh --nj "$1" --acwt "$2" --max-active "$3" --first-max-active "$3" --skip-scoring true \\
   exp/graph data exp/decode
-gunzip -c exp/decode/lat.*.gz | lattice-best-path --acoustic-scale=0.05 ark:- ark,t:- |
-  int2sym.pl -f 2- exp/graph/words.txt > exp/decode/hyp.txt
+"""
+BEST_PATHS = """
+gunzip -c "$1"/lat.*.gz | lattice-best-path --acoustic-scale="$2" ark:- ark,t:- | int2sym.pl -f 2- "$3" > "$4"
+"""
+MIX_DOWN = """
+feats="ark,s,cs:apply-cmvn --utt2spk=ark:$1/utt2spk scp:$1/cmvn.scp scp:$1/feats.scp ark:- |"
+feats+=" splice-feats $(cat $2/splice_opts) ark:- ark:- | transform-feats $2/final.mat ark:- ark:- |"
+adapted="$feats transform-feats --utt2spk=ark:$1/utt2spk ark:trans.1 ark:- ark:- |"
+cat $2/trans.[0-9]* > trans.1
+gunzip -c $2/ali.*.gz | ali-to-post ark:- ark:post
+gmm-mixup --mix-down=$3 --power=0.25 $2/final.mdl $2/final.occs final.mdl
+for round in 1 2 3 4; do
+  gmm-acc-stats final.mdl "$adapted" ark:post stats
+  gmm-est --remove-low-count-gaussians=false --write-occs=final.occs final.mdl stats final.mdl
+done
+gmm-acc-stats-twofeats final.mdl "$adapted" "$feats" ark:post stats
+gmm-est --remove-low-count-gaussians=false final.mdl stats final.alimdl
+cp $2/{tree,final.mat,splice_opts,cmvn_opts} .
 """
 
 
@@ -29,6 +44,7 @@ def recipe_folder(exp: Path, data: Path, folder: Path) -> Path:
     """Kaldi's scripts write into their data and exp dirs, so they get their own."""
     shutil.rmtree(folder, ignore_errors=True)
     subset(data, folder / "data", list)
+    (folder / "path.sh").touch()
     (folder / "exp").mkdir()
     for path in (path for path in exp.iterdir() if not path.name.startswith("decode")):
         (folder / "exp" / path.name).symlink_to(path)
@@ -40,10 +56,37 @@ def recipe_folder(exp: Path, data: Path, folder: Path) -> Path:
     return folder
 
 
-def decode_fmllr(exp: Path, data: Path) -> Run:
-    folder, start = WORK / f"stock-{exp.parents[1].name}-{exp.name}-{data.name}", time.perf_counter()
-    if not (folder / "exp/decode/hyp.txt").exists():
+def decode_folder(exp: Path, data: Path) -> Path:
+    return WORK / f"stock-{exp.parents[1].name}-{exp.name}-{data.name}"
+
+
+def decode_fmllr(exp: Path, data: Path, scale: float | None = None) -> Run:
+    """`scale` picks another best path from the same lattices, as local/score.sh does."""
+    folder, (acwt, max_active) = decode_folder(exp, data), baseline_search(exp / "graph").values()
+    if not (folder / "done").exists():
+        command = in_bash(DECODE_FMLLR, JOBS.nj, acwt, max_active)
+        subprocess.run(command, cwd=recipe_folder(exp, data, folder), check=True, capture_output=True)
+        (folder / "done").touch()
+    return best_paths(Run(data, folder / "exp/decode", 0), exp / "graph", scale or acwt)
+
+
+def best_paths(run: Run, graph: Path, scale: float) -> Run:
+    out = run.folder.with_name(f"{run.folder.name}-at{scale}")
+    out.mkdir(exist_ok=True)
+    command = in_bash(BEST_PATHS, run.folder, scale, graph / "words.txt", out / "hyp.txt")
+    subprocess.run(command, check=True, capture_output=True)
+    return Run(run.data, out, run.seconds)
+
+
+def mixed_down(data: Path, exp: Path, size: int) -> Path:
+    """A SAT system after gmm-mixup --mix-down and four rounds of EM on its own alignments."""
+    folder = WORK / f"stock-mixed-down-{size}"
+    if not (folder / "tree").exists():
+        folder.mkdir(parents=True, exist_ok=True)
         subprocess.run(
-            in_bash(DECODE_FMLLR, JOBS.nj), cwd=recipe_folder(exp, data, folder), check=True, capture_output=True
+            in_bash(MIX_DOWN, subset(data, folder / "data", list), exp, size),
+            cwd=folder,
+            check=True,
+            capture_output=True,
         )
-    return Run(data, folder / "exp/decode", time.perf_counter() - start)
+    return folder

@@ -88,6 +88,7 @@ auto:
   transform_frames: 1500.0  # prior of the speaker's transform
   sat_transform_frames: 150.0  # the same on a SAT system, whose model expects one
   silence_weight: 0.1  # in that transform
+  blend_frames: 500.0  # the prior, where it is centred on a blend of the exp dir's trans.N; 0 uses no blend
   first_beam: 10.0  # the passes before the last use this beam
   first_max_active: 2000  # and this many states, where search allows more
   search_gain: 0.5  # a pass searches only what the last full one kept, until the gain per frame since is above this
@@ -100,15 +101,19 @@ auto:
   open_vocabulary: 5000  # with fewer words, a graph is taken to fit its task and keeps its frequencies
 
 bic:
+  start: trained  # each pdf's ladder is merged down and split up from its mixture; the paper's starts from a single Gaussian
   max_components: 32
   min_frames: 20  # for each Gaussian of a pdf
-  max_frames: 8000  # a pdf with more is sampled; the criterion keeps the true count
+  max_frames: 8000  # a pdf with more is fitted on a sample, and judged on another
   ladder_iterations: 4  # of EM after each split
   variance_frames: 40.0  # draws each variance towards its pdf's
   power: 0.25  # --rule power
   folds: 3  # --rule cv
   iterations: 8  # of retraining
   realign_every: 4  # 0 keeps the alignments
+  discriminative_iterations: 3  # after those; 0 leaves the maximum-likelihood model, as in the paper
+  discriminative_scale: 0.3  # of the log-likelihoods, when pdfs compete for a frame
+  anchor_frames: 50.0  # how firmly each Gaussian stays at its maximum-likelihood estimate meanwhile
 
 output:
   max_archive_megabytes: 200.0  # above this, models.scp holds pipes that expand each model on demand
@@ -116,5 +121,5 @@ output:
 text:  # transcripts
   match_spelling: true  # match words that differ from the lexicon's only in letter case or punctuation
   most_unknown: 0.5  # with a larger share of words outside the lexicon, the run stops
-  most_misfit: 0.4  # adaptation leaves out an utterance whose text fits its speech worse; 1 checks nothing
+  most_misfit: 0.88  # adaptation leaves out a text that fits worse; a wrong one scores about 1, and 1 checks nothing
   long_seconds: 60.0  # a longer utterance is aligned between anchors, and may omit speech or hold unspoken text

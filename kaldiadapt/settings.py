@@ -123,6 +123,7 @@ class AutoSettings:
     transform_frames: float = _number(1500.0, 1)
     sat_transform_frames: float = _number(150.0, 1)
     silence_weight: float = _number(0.1, 0, 1)
+    blend_frames: float = _number(500.0, 0)
     first_beam: float = _number(10.0, 0.1, 1e4)
     first_max_active: int = _number(2000, 2)
     search_gain: float = _number(0.5, 0)
@@ -137,6 +138,7 @@ class AutoSettings:
 
 @dataclass(frozen=True)
 class BicSettings:
+    start: str = _choice("trained", "single", "trained")
     max_components: int = _number(32, 1, 1024)
     min_frames: int = _number(20, 1)
     max_frames: int = _number(8000, 100)
@@ -146,6 +148,9 @@ class BicSettings:
     folds: int = _number(3, 2, 20)
     iterations: int = _number(8, 1, 1000)
     realign_every: int = _number(4, 0)
+    discriminative_iterations: int = _number(3, 0, 100)
+    discriminative_scale: float = _number(0.3, 0.01, 10)
+    anchor_frames: float = _number(50.0, 0)
 
 
 @dataclass(frozen=True)
@@ -157,7 +162,7 @@ class OutputSettings:
 class TextSettings:
     match_spelling: bool = True
     most_unknown: float = _number(0.5, 0, 1)
-    most_misfit: float = _number(0.4, 0, 1)
+    most_misfit: float = _number(0.88, 0, 1)
     long_seconds: float = _number(60.0, 1)
 
 

@@ -38,3 +38,7 @@ def shell(script, *arguments, cwd=None, env=None):
     done = subprocess.run(command, cwd=cwd, env=environment, capture_output=True, text=True, errors="replace")
     assert done.returncode == 0, done.stdout[-3000:] + done.stderr[-3000:]
     return done.stdout
+
+
+def ctm(path):
+    return [line.split() for line in path.read_text().splitlines()]

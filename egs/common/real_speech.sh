@@ -43,13 +43,13 @@ train() {
   fi
 }
 
-decode() { kaldiadapt decode $model/graph "data/$test" "$model/$test-$1" --engine $engine "${jobs[@]}" "${@:2}"; }
+decode() { kaldiadapt decode $model/graph "data/$test" "$model/$test-$1" "${jobs[@]}" "${@:2}"; }
 
 decode_baselines() {
   decode unadapted
   if [ $engine = kaldi ]; then
     stock_jobs "data/$test"
-    steps/decode_fmllr.sh "${stock[@]}" --acwt 0.05 --max-active 1000 --first-max-active 1000 --skip-scoring true \
+    steps/decode_fmllr.sh "${stock[@]}" --acwt 0.06 --skip-scoring true \
       $model/graph "data/$test" "$model/$test-decode_fmllr.sh" > exp/decode_fmllr.log 2>&1
   fi
 }

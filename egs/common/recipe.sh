@@ -15,7 +15,7 @@ while [ $# -gt 0 ]; do
   [ $# -ge 2 ] || fail "$1 needs a value."
   value=$2
   # Paths are given from the caller's folder, and used from the work folder.
-  [[ " work corpus system " == *" $name "* && $value != /* ]] && value=$PWD/$value
+  [[ " work corpus system lm " == *" $name "* && $value != /* ]] && value=$PWD/$value
   printf -v "$name" %s "$value"
   shift 2
 done

@@ -137,7 +137,8 @@ def write_adaptation(runner: Runner, findings: Findings, notes: Notes, *, stands
     """Unless it stands alone, the folder is also a decode or alignment dir, where trans.N means something else."""
     inputs, folder, system, index = runner.inputs, runner.out.staging, runner.inputs.system, _Index()
     transforms = _PLAIN_TRANSFORMS if stands_alone else MODEL_TRANSFORMS
-    words = WordCounts(is_pooled=not inputs.plan.independent)
+    # Speakers often enrol with the same prompts, whose words would look common.
+    words = WordCounts(is_pooled=not inputs.plan.independent and not inputs.has_transcripts)
     for number, finding in enumerate(findings.speakers):
         notes.take([finding.notes])
         if finding.state:

@@ -154,10 +154,14 @@ def bic(
             for index in range(own.iterations):
                 realign = index > 0 and own.realign_every > 0 and index % own.realign_every == 0
                 training.iterate(f"train{sizes.sum()}-{index + 1}", realign=realign)
+            if graph is not None:
+                training.discriminate()
             if trials is not None:
                 trials.judge(training, found_penalty)
         if trials is not None:
             training = trials.finish()
+        if graph is None:  # a sweep by likelihood must judge models that were trained for it
+            training.discriminate()
         copy_structure(inputs.exp, folder)
         training.write(folder, notes)
         _copy_transforms(inputs, folder)

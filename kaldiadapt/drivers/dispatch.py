@@ -34,8 +34,8 @@ def run_method(runner: Runner[Speeches], notes: Notes, *, stands_alone: bool) ->
         _require_enrolment(opened(inputs, inputs.paths.adapted), inputs)
     if inputs.paths.ali:
         inputs.labels.require_some_of(inputs.data)
-    elif inputs.has_transcripts:
-        inputs.open_now("aligner", "text")
+    else:
+        inputs.require_sound_labels()
     if plan.per == "corpus":
         name = method_named(name).on_corpus or name
     driver = method_named(name).driver

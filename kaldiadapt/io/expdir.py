@@ -102,6 +102,10 @@ class SpeakerTransforms:
         self.files = files or numbered_files(folder, "trans")
         self._table, self._dim = Archives(self.files, parse_matrix), dim
 
+    @property
+    def keys(self) -> list[str]:
+        return sorted(self._table)
+
     def __contains__(self, key: str) -> bool:
         return key in self._table
 

@@ -82,6 +82,9 @@ class Speeches(Inputs, ABC):
         self, model: AcousticModel, utt: str, feats: Array, notes: Notes, want: Want, guide: Guide | None = None
     ) -> Speech: ...
 
+    def require_sound_labels(self) -> None:
+        """Before the long work. Recognition has nothing to check."""
+
     def path_score(self, model: AcousticModel, utt: str, feats: Array) -> float:
         try:
             return self.searched(model, utt, feats, Notes(), Want.PATH).loglike

@@ -1,5 +1,6 @@
 """Inputs with transcripts: the only ones from which `text` can be reached."""
 
+import contextlib
 from collections import Counter
 from functools import cached_property
 
@@ -14,13 +15,15 @@ from kaldiadapt.model.acoustic import AcousticModel
 from kaldiadapt.model.posteriors import Posteriors
 from kaldiadapt.runtime.notes import Notes
 from kaldiadapt.runtime.speech import Guide, Outcome, Speech, Speeches, Want, lattice_bytes
+from kaldiadapt.runtime.steps import evenly
 from kaldiadapt.search.aligner import Aligner
 from kaldiadapt.search.engine import NO_LIMIT, Beam, BestPath
-from kaldiadapt.search.fit import misfit
+from kaldiadapt.search.fit import PLAINLY_WRONG, misfit, shortfall
 from kaldiadapt.search.long.anchors import AnchorFinder
 from kaldiadapt.search.long.pieces import LongAligner
 
 _LATTICE_MIN_ACTIVE = 200  # that of Kaldi's lattice decoders
+_SAMPLE, _SHORT_FRAMES = 41, 300
 
 
 class Transcribed(Speeches):
@@ -80,6 +83,20 @@ class Transcribed(Speeches):
             notes.remark("have unknown words that differ from the lexicon's only in letter case or punctuation", utt)
         return self.lang.encode(spelt)
 
+    def require_sound_labels(self) -> None:
+        """Single words are too short to judge one by one, but a sample of them shows a text of other speech."""
+        self.open_now("aligner", "text")
+        model, shares = self.system.unadapted, []
+        for utt in evenly(list(self.text), _SAMPLE) if self.settings.text.most_misfit < 1 else ():
+            with contextlib.suppress(UnusableUtteranceError):  # the pass itself reports it
+                if self.text[utt].ids and len(self.data.stored(utt)) < _SHORT_FRAMES:
+                    feats = self.data.features(utt, self.system)
+                    path = self.aligner.align(model, feats, self.word_ids(utt, Notes()))
+                    shares.append(shortfall(model, feats, path.alignment, self.system.is_silent_pdf)[1])
+        if len(shares) >= _SAMPLE // 2 and np.median(shares) > PLAINLY_WRONG:
+            cure = "Check that each line has the right id, or set text.most_misfit to 1"
+            raise bad_input(self.data.folder / "text", "does not fit the speech", cure)
+
     def _check_fit(
         self, model: AcousticModel, utt: str, feats: Array, path: BestPath, notes: Notes, want: Want
     ) -> None:
@@ -87,7 +104,7 @@ class Transcribed(Speeches):
         most, system = self.settings.text.most_misfit, self.system
         if want is Want.PATH or most == 1:
             return
-        if (found := misfit(model, feats, path.alignment, system.is_silent_pdf)) > most:
+        if (found := misfit(self.aligner, model, feats, self.word_ids(utt, notes), path, system.is_silent_pdf)) > most:
             if want is not Want.OUTPUT:
                 raise UnusableUtteranceError(
                     f"its text does not fit its speech ({found:.2f}, where text.most_misfit is {most})"

@@ -3,20 +3,48 @@
 import numpy as np
 
 from kaldiadapt.arrays import Array
+from kaldiadapt.errors import UnusableUtteranceError
 from kaldiadapt.model.acoustic import AcousticModel
+from kaldiadapt.search.aligner import Aligner
+from kaldiadapt.search.engine import Beam, BestPath
 
-_FRAMES = 96  # enough of an utterance to judge by
+_FRAMES = 96  # enough of an utterance for a first look
+_PLAINLY_FITS = 0.25  # wrong texts fall further short than this, and so do some right ones of a mismatched speaker
+PLAINLY_WRONG = 0.38  # as the median of many utterances, however short, only wrong texts fall so far short
+_FEWEST_FRAMES = 150  # a shorter utterance tells too little
 
 
-def misfit(model: AcousticModel, feats: Array, alignment: Array, is_silence: Array) -> float:
-    """How far the aligned pdfs fall short of each frame's best, as a share of how far the average pdf does.
-
-    A mismatched speaker lowers all the scores, and so moves this ratio far less than the likelihood itself. Frames
-    of true silence tell nothing, and are left out. `is_silence` is a mask of pdfs.
-    """
-    pdfs, spoken = model.transitions.pdf_of_id[alignment], np.flatnonzero(~is_silence)
+def shortfall(model: AcousticModel, feats: Array, alignment: Array, is_silence: Array) -> tuple[float, float]:
+    """How far the aligned pdfs fall short of each frame's best: per frame, and as a share of how far most pdfs do."""
     frames = np.unique(np.linspace(0, len(feats) - 1, _FRAMES).astype(np.int64))
-    table = model.loglikes(feats[frames])
-    best, own = table.max(axis=1), table[np.arange(len(frames)), pdfs[frames]]
-    tells = ~(is_silence[pdfs[frames]] & is_silence[table.argmax(axis=1)])
-    return float((best - own)[tells].sum() / max((best - np.median(table[:, spoken], axis=1))[tells].sum(), 1e-6))
+    table, pdfs = model.loglikes(feats[frames]), model.transitions.pdf_of_id[alignment[frames]]
+    best, own = table.max(axis=1), table[np.arange(len(frames)), pdfs]
+    tells = ~(is_silence[pdfs] & is_silence[table.argmax(axis=1)])  # true silence fits any text
+    typical = np.median(table[:, ~is_silence][:, :: 1 + table.shape[1] // 200], axis=1)
+    return float((best - own).mean()), float((best - own)[tells].sum() / max((best - typical)[tells].sum(), 1e-6))
+
+
+def misfit(
+    aligner: Aligner, model: AcousticModel, feats: Array, words: list[int], path: BestPath, is_silence: Array
+) -> float:
+    """The text's shortfall over that of a text that is surely wrong: near 1 if it is wrong too, and 0 for a plain fit.
+
+    The wrong text is the same one against the speech with its halves swapped, so speaker, sounds and length all
+    cancel. `is_silence` is a mask of pdfs.
+    """
+    if len(feats) < _FEWEST_FRAMES or not words:
+        return 0.0
+    per_frame, share = shortfall(model, feats, path.alignment, is_silence)
+    if share < _PLAINLY_FITS:
+        return 0.0
+    spoken = np.flatnonzero(~is_silence[model.transitions.pdf_of_id[path.alignment]])
+    if not len(spoken):
+        return 0.0
+    swapped, span, acwt = feats.copy(), slice(spoken[0], spoken[-1] + 1), aligner.settings.acwt
+    swapped[span] = np.roll(feats[span], len(feats[span]) // 2, axis=0)
+    try:
+        wrong = aligner.search(model, swapped, words, Beam(acwt, aligner.settings.retry_beam)).path
+    except UnusableUtteranceError:
+        return 0.0
+    total = per_frame * len(feats)
+    return total / max(total + (path.score - wrong.score) / acwt, total, 1e-6)

@@ -8,7 +8,7 @@ import numpy as np
 
 from kaldiadapt.arrays import Array, offsets_of
 from kaldiadapt.errors import bad_input
-from kaldiadapt.methods.bic.ladder import Mixture, climb, cross_validated
+from kaldiadapt.methods.bic.ladder import Mixture, Rung, cross_validated, sampled_ladder
 from kaldiadapt.methods.reestimation import collapsed
 from kaldiadapt.model.gmm import GmmSet
 from kaldiadapt.runtime.inputs import Inputs
@@ -37,12 +37,12 @@ class Sample:
 @dataclass(frozen=True, eq=False)
 class Ladder:
     rungs: Array  # one after another, as rows of [weight, mean, variance]
-    fit: Array  # [rungs]: log-likelihood per frame
+    loglikes: Array  # [rungs]: of all the pdf's frames
 
 
 def sample_frames(inputs: Inputs, aligned: Stored[Aligned], counts: Array) -> Sample:
-    """A pdf with more frames than the cap keeps a seeded random share of them."""
-    system, shares = inputs.system, inputs.settings.bic.max_frames / np.maximum(counts, 1)
+    """A pdf with more frames than twice the cap keeps a seeded random share of them."""
+    system, shares = inputs.system, 2 * inputs.settings.bic.max_frames / np.maximum(counts, 1)
     frames, pdfs = [np.zeros((0, system.gmm.dim), np.float32)], [np.zeros(0, np.int32)]
     for utt, alignment in aligned.load().alignments.items():
         own = system.transitions.pdf_of_id[alignment]
@@ -67,22 +67,25 @@ def _gather(step: Step[Sample], path: Path, dim: int) -> Array:
     return offsets
 
 
-def climb_ladders(inputs: Inputs, unit: list[tuple[int, int, int]], path: Path, rule: str) -> list[Ladder]:
+def climb_ladders(
+    inputs: Inputs, unit: list[tuple[int, int, int]], path: Path, counts: Array, rule: str
+) -> list[Ladder]:
     """For each (pdf, first frame, end)."""
-    gmm, settings = inputs.system.gmm, inputs.settings.bic
-    ladders = []
+    gmm, settings, ladders = inputs.system.gmm, inputs.settings.bic, []
     (means, variances), spread = collapsed(gmm), gmm.variances.mean(axis=0)
     for pdf, start, end in unit:
         frames = np.fromfile(path, np.float32, (end - start) * gmm.dim, offset=4 * gmm.dim * start).reshape(-1, gmm.dim)
-        size = int(np.clip(len(frames) // settings.min_frames, 1, settings.max_components))
-        ladder = [(Mixture(np.ones(1), means[pdf, None], variances[pdf, None]), 0.0)]
+        ladder, loglikes = [Rung(Mixture(np.ones(1), means[pdf, None], variances[pdf, None]), 0.0)], np.zeros(1)
         if len(frames):
-            ladder = list(climb(frames, size, settings, spread))
-        loglikes = np.array([loglike for _, loglike in ladder])
-        if rule == "cv" and size > 1 and len(frames) >= settings.folds:
-            loglikes = cross_validated(frames, size, settings, spread)
-        rows = [np.column_stack([rung.weights, rung.means, rung.variances]) for rung, _ in ladder]
-        ladders.append(Ladder(np.concatenate(rows, dtype=np.float32), loglikes / max(len(frames), 1)))
+            own = slice(gmm.offsets[pdf], gmm.offsets[pdf + 1])
+            trained = (
+                Mixture(gmm.weights[own], gmm.means[own], gmm.variances[own]) if settings.start == "trained" else None
+            )
+            ladder, loglikes = sampled_ladder(frames, int(counts[pdf]), settings, spread, trained)
+        if rule == "cv" and len(ladder) > 1 and len(frames) >= settings.folds:
+            loglikes = cross_validated(frames, len(ladder), settings, spread) * counts[pdf] / len(frames)
+        rows = [np.column_stack([one.weights, one.means, one.variances]) for one in (rung.mixture for rung in ladder)]
+        ladders.append(Ladder(np.concatenate(rows, dtype=np.float32), loglikes))
     return ladders
 
 
@@ -111,8 +114,8 @@ def build_ladders(runner: Runner, alignments: Step[Aligned], rule: str) -> Ladde
         raise bad_input(inputs.exp, "has no usable alignment of this data", "Align the data first")
     offsets = _gather(runner.run("frames", sample_frames, alignments.files, counts), path, gmm.dim).tolist()
     spans = chunks([(pdf, offsets[pdf], offsets[pdf + 1]) for pdf in range(gmm.num_pdfs)], _UNIT_PDFS)
-    step = runner.run("ladders", climb_ladders, spans, path, rule)
+    step = runner.run("ladders", climb_ladders, spans, path, counts, rule)
     loglikes = np.full((gmm.num_pdfs, inputs.settings.bic.max_components), -np.inf)
     for pdf, ladder in enumerate(ladder for part in step for ladder in part):
-        loglikes[pdf, : len(ladder.fit)] = counts[pdf] * ladder.fit
+        loglikes[pdf, : len(ladder.loglikes)] = ladder.loglikes
     return Ladders(counts, loglikes, step)

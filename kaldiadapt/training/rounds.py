@@ -4,10 +4,13 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from kaldiadapt.arrays import Array
 from kaldiadapt.errors import UnusableUtteranceError, bad_input
 from kaldiadapt.io.expdir import write_system
 from kaldiadapt.io.labels import write_alignments
+from kaldiadapt.methods.bic.discriminative import believed_states, discriminated
 from kaldiadapt.methods.reestimation import reestimated
 from kaldiadapt.methods.statistics import Moments, Statistics, added, summed, transition_counts
 from kaldiadapt.model.acoustic import AcousticModel
@@ -17,10 +20,11 @@ from kaldiadapt.model.transforms import apply_transform
 from kaldiadapt.runtime.inputs import Inputs
 from kaldiadapt.runtime.jobs import Runner
 from kaldiadapt.runtime.notes import Notes
-from kaldiadapt.runtime.steps import Step, Stored
+from kaldiadapt.runtime.steps import Step, Stored, chunks
 from kaldiadapt.runtime.transcribed import Transcribed
 
 UNIT_UTTERANCES = 200
+_JOINED_UTTERANCES = 25
 _TRANSITION_PRIOR_FRAMES = 5.0
 
 
@@ -60,16 +64,16 @@ def normalised_features(inputs: Inputs, utt: str) -> tuple[Array, Array]:
 def accumulate(inputs: Transcribed, earlier: Stored[Aligned], system: System, *, realign: bool) -> Accumulated:
     """An utterance that cannot be realigned keeps its alignment."""
     model, count = AcousticModel(system.transitions, system.gmm), system.gmm.num_gauss
-    notes, alignments, loglike, stats = Notes(), {}, 0.0, None
-    for utt, alignment in earlier.load().alignments.items():
-        raw, feats = normalised_features(inputs, utt)
-        if realign:
+    notes, alignments, loglike, stats = Notes(), earlier.load().alignments, 0.0, None
+    for utts in chunks(list(alignments), _JOINED_UTTERANCES):
+        pairs = [normalised_features(inputs, utt) for utt in utts]
+        for utt, (_, feats) in zip(utts, pairs, strict=True) if realign else ():
             try:
-                alignment = inputs.aligner.align(model, feats, inputs.word_ids(utt, notes)).alignment
+                alignments[utt] = inputs.aligner.align(model, feats, inputs.word_ids(utt, notes)).alignment
             except UnusableUtteranceError as reason:
                 notes.skipped[utt] = f"it keeps its earlier alignment, since {reason}"
-            alignments[utt] = alignment
-        states = Posteriors.from_alignment(alignment)
+        raw, feats = (np.concatenate(parts) for parts in zip(*pairs, strict=True))
+        states = Posteriors.from_alignment(np.concatenate([alignments[utt] for utt in utts]))
         gaussians, total = model.gaussian_posteriors(feats, states)
         own = TrainingStats(
             Moments.of(feats, gaussians, count),
@@ -77,7 +81,26 @@ def accumulate(inputs: Transcribed, earlier: Stored[Aligned], system: System, *,
             Moments.of(raw, gaussians, count) if system.is_sat else None,
         )
         stats, loglike = added(stats, own), loglike + total
-    return Accumulated(notes, alignments, stats, loglike)
+    return Accumulated(notes, alignments if realign else {}, stats, loglike)
+
+
+@dataclass(eq=False)
+class Contrast(Statistics):
+    right: Moments
+    believed: Moments
+
+
+def contrast(inputs: Inputs, aligned: Stored[Aligned], system: System) -> Contrast | None:
+    assert system.occupancies is not None
+    model, alignments, stats = AcousticModel(system.transitions, system.gmm), aligned.load().alignments, None
+    log_priors = np.log(system.occupancies + 1).astype(np.float32)
+    for utts in chunks(list(alignments), _JOINED_UTTERANCES):
+        feats = np.concatenate([normalised_features(inputs, utt)[1] for utt in utts])
+        right = Posteriors.from_alignment(np.concatenate([alignments[utt] for utt in utts]))
+        believed = believed_states(model, feats, log_priors, inputs.settings.bic.discriminative_scale)
+        gaussians = (model.gaussian_posteriors(feats, states, 0.01)[0] for states in (right, believed))
+        stats = added(stats, Contrast(*(Moments.of(feats, one, model.gmm.num_gauss) for one in gaussians)))
+    return stats
 
 
 @dataclass
@@ -104,6 +127,15 @@ class Training:
             unadapted_gmm=reestimated(system.unadapted.gmm, stats.raw, prior) if stats.raw else None,
             occupancies=occupancies,
         )
+
+    def discriminate(self) -> None:
+        """After the last `iterate`. A SAT system's first-pass model stays as that left it."""
+        own, anchor = self.runner.inputs.settings.bic, self.system.gmm
+        for index in range(own.discriminative_iterations):
+            name = f"contrast{anchor.num_gauss}-{index + 1}"
+            stats = summed(self.runner.run(name, contrast, self.alignments.files, self.system))
+            gmm = discriminated(self.system.gmm, stats.right, stats.believed, anchor, own.anchor_frames)
+            self.system = replace(self.system, gmm=gmm)
 
     def write(self, folder: Path, notes: Notes) -> None:
         write_system(folder, self.system)

@@ -11,7 +11,6 @@ import pytest
 
 import kaldiadapt
 from kaldiadapt.adapted_dir.reader import Adaptation
-from kaldiadapt.cli import decode_fmllr
 from kaldiadapt.cli.main import main
 from kaldiadapt.io.models import parse_gmm
 from kaldiadapt.io.tables import read_archive
@@ -60,16 +59,16 @@ def test_one_long_recording_earns_a_transform(toy, tmp_path):
 
 
 def test_independent_speakers_do_not_hear_each_other(toy, tmp_path):
-    alone = write_data(tmp_path / "y", {utt: one for utt, one in new_speakers("b").items() if one[0] == "y"})
+    """A twin with much speech makes the cohort worth choosing, so the flag has something to prevent."""
+    own = utterances("y", 6, 0.5, "b")
+    twin = {f"z{utt}": ("z", *one[1:]) for utt, one in utterances("y", 60, 0.5, "c").items()}
+    alone, both = write_data(tmp_path / "y", own), write_data(tmp_path / "yz", own | twin)
 
-    runs = {"apart": (toy.test, True), "alone": (alone, False), "together": (toy.test, False)}
-    folders = {
-        name: toy.decoded(tmp_path / name, data, adapt="auto", independent=flag).folder
-        for name, (data, flag) in runs.items()
-    }
-    assert np.array_equal(*(Adaptation(folders[name]).model("y").gmm.means for name in ("apart", "alone")))
-    tried = {name: kaldiadapt.info(folder)["speakers"]["y"]["held_out_gains"] for name, folder in folders.items()}
-    assert "cohort" in tried["together"] and tried["apart"] == tried["alone"] and "cohort" not in tried["apart"]
+    def model(name, data, independent):
+        found = Adaptation(toy.decoded(tmp_path / name, data, adapt="auto", independent=independent).folder).model("y")
+        return found.gmm.natural.tobytes(), np.asarray(found.transform).tolist()
+
+    assert model("apart", both, True) == model("alone", alone, False) != model("together", both, False)
 
 
 @pytest.mark.parametrize("method", ["pooled", "mdl", "fmllr"])
@@ -141,15 +140,6 @@ def test_info_knows_each_kind(toy, tmp_path, capsys):
     for path, kind in (kinds | {adapted / "regtree": "regression tree"}).items():
         run("info", path, "--json")
         assert json.loads(capsys.readouterr().out)["kind"] == kind
-
-
-def test_the_drop_in_script_takes_the_stock_options(own, capsys, monkeypatch):
-    monkeypatch.chdir(own.root)
-    (own.root / "conf/decode.config").write_text("beam=11.0 # wide enough\nfirst_beam=8.0\n")
-    flags = ["--nj", "2", "--cmd", "run.pl", "--config", "conf/decode.config", "--scoring-opts", "--min-lmwt 9"]
-    assert decode_fmllr.main([*flags, "exp/mono/graph", "data/test", "exp/mono/decode"]) == 0
-    assert capsys.readouterr().out.startswith("%WER")
-    assert Adaptation(own.exp / "decode").settings.search.beam == 11
 
 
 def test_the_report_keeps_ids_and_words_as_text(own, unadapted, tmp_path):

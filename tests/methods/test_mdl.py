@@ -5,11 +5,14 @@ import itertools
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.optimize import minimize
+from scipy.stats import norm
 
 from kaldiadapt.io.expdir import read_system
 from kaldiadapt.methods.fmllr import estimation
-from kaldiadapt.methods.mdl.cut import optimal_cut
+from kaldiadapt.methods.mdl.cut import best_form, optimal_cut
 from kaldiadapt.methods.mdl.learner import MdlLearner
+from kaldiadapt.model.gmm import GmmSet
 from kaldiadapt.model.posteriors import Posteriors
 from kaldiadapt.model.regtree import RegressionTree
 from kaldiadapt.model.transforms import identity
@@ -76,9 +79,9 @@ def test_a_planted_cut_is_recovered(toy):
     def by_side(_, tree):
         return truths[tree.covers[tree.children[tree.root][1]].astype(int)[tree.leaf_of_gauss]]
 
-    tree, estimate = estimated(toy, by_side)
+    tree, estimate = estimated(toy, by_side, 200_000)
     assert estimate.structure == (tree.children[tree.root], ["bias", "full"])
-    assert_allclose(estimate.model.class_transforms.matrices, truths, atol=0.2)
+    assert_allclose(estimate.model.class_transforms.matrices, truths, atol=0.15)
 
 
 @pytest.fixture
@@ -103,3 +106,51 @@ def test_the_solver_gives_the_same_bytes_wherever_its_arrays_lie(stats):
         clutter[random.integers(50)] = estimation.packed_outer(np.ones((random.integers(1, 20), 2), np.float32))
         results.add(estimation.solve(stats, 12, iterations=3)[0].tobytes())
     assert len(results) == 1
+
+
+@pytest.mark.parametrize("block", [0, 1, 2])
+def test_the_description_length_equals_a_direct_computation(block):
+    """The prior is frames too here, so every term is a sum of log-densities over frames, or its Hessian."""
+    random = np.random.default_rng(block)
+    gmm = GmmSet.from_moments(
+        np.array([0, 3]), np.ones(3) / 3, random.normal(size=(3, 2)), random.uniform(0.5, 2, (3, 2))
+    )
+    ids = random.integers(3, size=300), np.repeat(np.arange(3), 4)
+    corners = np.tile([[1, 1], [1, -1], [-1, 1], [-1, -1]], (3, 1))  # which have each Gaussian's moments exactly
+    frames = [
+        1.3 * random.normal(gmm.means[ids[0]], np.sqrt(gmm.variances[ids[0]])) + 0.4,
+        gmm.means[ids[1]] + corners * np.sqrt(gmm.variances[ids[1]]),
+    ]
+    free = np.column_stack([[np.zeros((2, 2)), np.eye(2), np.ones((2, 2))][block], np.ones(2)]) > 0
+
+    def loglike(part, step, jacobian=True):
+        transform = identity(2).astype(np.float64)
+        transform[free] += step
+        moved = frames[part] @ transform[:, :2].T + transform[:, 2]
+        density = norm.logpdf(moved, gmm.means[ids[part]], np.sqrt(gmm.variances[ids[part]].astype(np.float64))).sum()
+        return density + jacobian * len(moved) * np.log(abs(np.linalg.det(transform[:, :2])))
+
+    def log_information(*parts):
+        def cost(step):
+            return -sum(loglike(part, step, jacobian=False) for part in parts)
+
+        steps = np.eye(free.sum())
+        return np.linalg.slogdet([[cost(a + b) - cost(a) - cost(b) + cost(0) for a in steps] for b in steps])[1]
+
+    best = minimize(lambda step: -loglike(0, step) - loglike(1, step), np.zeros(free.sum()))
+    complexity = (log_information(0, 1) - log_information(1) + free.sum() * np.log(2 * np.pi * np.e / 4)) / 2
+    data, prior = (
+        estimation.collect(gmm, RegressionTree.single(3), x.astype(np.float32), Posteriors.from_alignment(own))[0]
+        for x, own in zip(frames, ids, strict=True)
+    )
+    found = best_form(data, prior, identity(2), {"any": block}, 0.7).length
+    assert found == pytest.approx(best.fun + loglike(0, 0) + loglike(1, 0) + 0.7 * complexity, abs=0.02)
+
+
+def test_a_tree_with_a_leaf_for_every_gaussian_collects_what_its_root_does(toy):
+    system, random = read_system(toy.exp), np.random.default_rng(0)
+    speech = drawn(system, np.repeat(identity(12)[None], system.gmm.num_gauss, axis=0), 2000, random)
+    trees = random_tree(system.gmm.num_gauss, random), RegressionTree.single(system.gmm.num_gauss)
+    deep, whole = (estimation.collect(system.gmm, tree, *speech) for tree in trees)
+    assert_allclose(deep.g.sum(axis=0), whole.g[0], rtol=1e-3, atol=0.1)
+    assert deep.count.tolist() == np.bincount(speech[1].ids, minlength=len(deep.count)).tolist()

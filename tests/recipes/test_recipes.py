@@ -1,14 +1,19 @@
 """The recipes, and the commands that the docs show."""
 
+import gzip
 import os
 import re
 import shutil
+import zlib
 
 import pytest
+import soundfile
 import yaml
 
 import kaldiadapt
 from benchmarks.protocols import subset
+from kaldiadapt.corpora import synthetic
+from kaldiadapt.io.text import write_rows
 from tests.helpers import AN4, DIGITS, ROOT, SHARED, needs_shared, shell, slow
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -55,6 +60,28 @@ def test_the_starter_comes_within_two_points_of_kaldis_monophones(tmp_path):
 def test_speechocean_runs_on_its_sample(tmp_path):
     printed, rates = recipe("speechocean762", tmp_path, "--corpus", SHARED / "corpora/speechocean762-sample")
     assert len(rates) == 6 and "open dictation" in printed
+
+
+def test_librispeech_runs_on_synthetic_speech_in_its_layout(tmp_path):
+    pytest.importorskip("lhotse", reason="lhotse is not installed")
+    parts, words = synthetic.prepare_synthetic(tmp_path / "wav", 3), [row[0] for row in synthetic.lexicon()]
+    for part, name in (("train", "train-clean-5"), ("test", "dev-clean-2")):
+        for index, one in enumerate(parts[part]["supervisions"]):
+            reader = str(zlib.crc32(one.speaker.encode()))
+            (chapter := tmp_path / "corpus" / name / reader / "7").mkdir(parents=True, exist_ok=True)
+            audio = soundfile.read(parts[part]["recordings"][one.recording_id].sources[0].source)
+            soundfile.write(chapter / f"{reader}-7-{index:04d}.flac", *audio)
+            with (chapter / f"{reader}-7.trans.txt").open("a") as file:
+                print(f"{reader}-7-{index:04d}", one.text, file=file)
+    write_rows(
+        tmp_path / "lm/librispeech-lexicon.txt",
+        ((word, *(f"{p}1" for p in rest)) for word, *rest in synthetic.lexicon()),
+    )
+    unigrams = [f"-1.6 {word}" for word in ("<s>", "</s>", "<UNK>", *words)]
+    arpa = "\n".join(["\\data\\", f"ngram 1={len(unigrams)}", "", "\\1-grams:", *unigrams, "", "\\end\\", ""])
+    (tmp_path / "lm/3-gram.pruned.3e-7.arpa.gz").write_bytes(gzip.compress(arpa.encode()))
+    _, rates = recipe("librispeech", tmp_path / "work", "--corpus", tmp_path / "corpus", "--lm", tmp_path / "lm")
+    assert len(rates) == 5 and rates["dev-clean-2-auto"] < rates["dev-clean-2-unadapted"]
 
 
 @pytest.fixture

@@ -12,8 +12,8 @@ from tests.helpers import AN4, KALDI_ROOT, contents, needs_kaldi, needs_shared, 
 pytestmark = needs_kaldi
 TEST, LANG = AN4 / "data/test", AN4 / "data/lang"
 TOLERANCE = 0.3  # points of word error rate
-BEST_PATHS = 'gunzip -c "${@:3}" | lattice-best-path --acoustic-scale=0.05 ark:- ark,t:- | int2sym.pl -f 2- "$1" > "$2"'
-SEARCH = "--nj 2 --acwt 0.05 --max-active 1000 --skip-scoring true"
+BEST_PATHS = 'gunzip -c "${@:3}" | lattice-best-path --acoustic-scale=0.06 ark:- ark,t:- | int2sym.pl -f 2- "$1" > "$2"'
+SEARCH = "--nj 2 --acwt 0.06 --max-active 1000 --skip-scoring true"
 
 
 def stock_wer(data, graph, *lattices):
@@ -94,10 +94,10 @@ def test_the_drop_in_script_leaves_lattices_for_local_score(own):
     (own.root / "local").mkdir()
     (own.root / "local/score.sh").write_text('#!/bin/sh\necho "$@" > scored\n')
     (own.root / "local/score.sh").chmod(0o755)
-    shell("kaldiadapt-decode-fmllr --nj 2 --acwt 0.05 exp/mono/graph data/test exp/mono/decode", cwd=own.root)
+    shell("kaldiadapt-decode-fmllr --nj 2 --acwt 0.06 exp/mono/graph data/test exp/mono/decode", cwd=own.root)
     assert (own.root / "scored").read_text() == "--cmd run.pl data/test exp/mono/graph exp/mono/decode\n"
     assert (
-        stock_wer(own.test, own.graph, own.exp / "decode/lat.1.gz")
+        stock_wer(own.test, own.graph, *own.exp.glob("decode/lat.*.gz"))
         == kaldiadapt.score(own.test, own.exp / "decode").wer
     )
 

@@ -4,19 +4,23 @@ import functools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from kaldiadapt.adapted_dir.findings import Finding, Spec
 from kaldiadapt.adapted_dir.reader import opened
 from kaldiadapt.adapted_dir.state import Shared, speaker_arrays
+from kaldiadapt.arrays import Array
 from kaldiadapt.drivers.profile_build import tree_over
 from kaldiadapt.methods.auto.bases import UNADAPTED_BASIS
 from kaldiadapt.methods.auto.selection import Selection
 from kaldiadapt.methods.auto.speaker import SpeakerBases, cohort_without, fold_models
 from kaldiadapt.methods.auto.statistics import Enrolment, SpeakerStats
+from kaldiadapt.methods.fmllr.directions import FEWEST_SPEAKERS, MOST_SPEAKERS
 from kaldiadapt.methods.profile.tree import ProfileTree
 from kaldiadapt.methods.report import Report
 from kaldiadapt.model.acoustic import AcousticModel
 from kaldiadapt.runtime.inputs import Inputs
-from kaldiadapt.runtime.steps import Stored
+from kaldiadapt.runtime.steps import Stored, evenly
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +40,15 @@ def enrolment_of(inputs: Inputs, key: str) -> Enrolment | None:
     return opened(inputs, inputs.paths.adapted).enrolment(key) if inputs.paths.adapted else None
 
 
+@functools.lru_cache(maxsize=1)
+def _known_transforms(inputs: Inputs) -> Array | None:
+    table = inputs.training_transforms
+    keys = evenly(table.keys, MOST_SPEAKERS)
+    if len(keys) < FEWEST_SPEAKERS or not inputs.system.is_sat or not inputs.settings.auto.blend_frames:
+        return None
+    return np.array([table.get(key) for key in keys], np.float64)
+
+
 def speaker_bases(inputs: Inputs, key: str, shared: Shared, own: SpeakerStats | None, node: str | None) -> SpeakerBases:
     """`own` is what the speaker has put into the shared cohort."""
     shared.lend_trees(inputs.system, shared.regtrees)
@@ -44,7 +57,9 @@ def speaker_bases(inputs: Inputs, key: str, shared: Shared, own: SpeakerStats | 
         cohort_without(shared.cohort, own, inputs.system.gmm) if own else None,
     )
     profile = tree.model(tree.find(node)).gmm if tree and node else None
-    return SpeakerBases(inputs.system, inputs.settings, others, profile, enrolment_of(inputs, key))
+    return SpeakerBases(
+        inputs.system, inputs.settings, others, profile, enrolment_of(inputs, key), _known_transforms(inputs)
+    )
 
 
 @functools.lru_cache(maxsize=1)

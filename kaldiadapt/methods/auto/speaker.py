@@ -10,14 +10,15 @@ from kaldiadapt.arrays import Array
 from kaldiadapt.methods.auto.bases import COHORT, PROFILE, PROFILE_COHORT, TRANSFORM, UNADAPTED_BASIS, Basis
 from kaldiadapt.methods.auto.statistics import Cohort, Enrolment, Fold, Seen, SpeakerStats
 from kaldiadapt.methods.fmllr import estimation
-from kaldiadapt.methods.fmllr.estimation import ClassStats
+from kaldiadapt.methods.fmllr.directions import likeliest_blend
+from kaldiadapt.methods.fmllr.estimation import ClassStats, FmllrStats
 from kaldiadapt.methods.fmllr.single import map_transform, whole_model
 from kaldiadapt.methods.pooled.hierarchy import Hierarchy, adapted_weights
 from kaldiadapt.methods.statistics import summed
 from kaldiadapt.model.acoustic import AcousticModel
 from kaldiadapt.model.gmm import GmmSet
 from kaldiadapt.model.system import System
-from kaldiadapt.settings import Settings
+from kaldiadapt.settings import FmllrSettings, Settings
 
 _EMPTY = 1e-3  # a count below this is what rounding left of a subtraction
 _MOST_ENROLLED_FRAMES = 10_000.0  # as a transform's prior, since the room or the microphone may have changed
@@ -58,7 +59,10 @@ class Refiner:
 
 
 class SpeakerBases:
-    """`others` is the cohort less this speaker, and `profile` the speaker's node of the profile tree."""
+    """`others` is the cohort less this speaker, and `profile` the speaker's node of the profile tree.
+
+    `known` holds the transforms of the training speakers.
+    """
 
     def __init__(
         self,
@@ -67,9 +71,10 @@ class SpeakerBases:
         others: Cohort | None = None,
         profile: GmmSet | None = None,
         enrolment: Enrolment | None = None,
+        known: Array | None = None,
     ) -> None:
         self.system, self._settings, self._others, self._profile = system, settings, others, profile
-        self.enrolment = enrolment
+        self.enrolment, self._known = enrolment, known
         self._cohort_gmms: dict[Basis, GmmSet] = {}
 
     @property
@@ -125,7 +130,14 @@ class SpeakerBases:
         settings = replace(self._settings.fmllr, prior_frames=frames, silence_weight=auto.silence_weight)
         nothing = ClassStats.empty(1, system.gmm.dim)
         rests = (summed([nothing, *(part for i, part in enumerate(stats) if i != fold)]) for fold in held_out)
-        return [map_transform(system, rest[0], settings, centre).astype(np.float32) for rest in rests]
+        return [self._transform(rest[0], settings, centre).astype(np.float32) for rest in rests]
+
+    def _transform(self, data: FmllrStats, settings: FmllrSettings, centre: Array | None) -> Array:
+        """A centre among the training speakers is nearer than the identity, and earns a firmer prior."""
+        blend = None if self._known is None or self.enrolment else likeliest_blend(data, self._known, centre)
+        if blend is not None:
+            centre, settings = blend, replace(settings, prior_frames=self._settings.auto.blend_frames)
+        return map_transform(self.system, data, settings, centre)
 
     def statistics(self, folds: list[Fold], entry: Array, transform: Array | None) -> SpeakerStats:
         seen = [Seen.of(fold, transform, self.system.gmm.num_gauss) for fold in folds]

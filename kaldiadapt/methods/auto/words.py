@@ -6,6 +6,7 @@ from kaldiadapt.arrays import Array
 
 _ROUNDS = 30
 _RAREST = 1e-7
+_PRIOR_WORDS = 100.0  # that the graph is taken to have explained already
 _LARGEST_RATIO = 20.0  # bounds the harm where the words that were counted are unlike those to come
 
 
@@ -22,7 +23,7 @@ def word_costs(frequencies: Array, own: Array, everyone: Array, share: float) ->
     weights = np.full(3, 1 / 3)
     for _ in range(_ROUNDS):
         parts = weights[:, None] * sources[:, said]
-        weights = (parts / parts.sum(axis=0)) @ own[said] / own.sum()
+        weights = ((parts / parts.sum(axis=0)) @ own[said] + [_PRIOR_WORDS, 0, 0]) / (own.sum() + _PRIOR_WORDS)
     taken = share * weights[1:]
     costs = -np.log(np.minimum(1 - taken.sum() + taken @ sources[1:] / sources[0], _LARGEST_RATIO))
     costs[0] = 0

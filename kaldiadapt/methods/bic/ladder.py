@@ -1,6 +1,5 @@
-"""A pdf's ladder: mixtures of 1, 2, 3 ... Gaussians, each grown from the last by a split and some EM."""
+"""A pdf's ladder: mixtures of 1, 2, 3 ... Gaussians, each made from its neighbour by a split or a merge, and EM."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,6 +22,13 @@ class Mixture:
         pulls = self.means / self.variances
         constants = np.log(self.weights) - 0.5 * (np.log(2 * np.pi * self.variances) + pulls * self.means).sum(axis=1)
         return np.concatenate([pulls, -0.5 / self.variances, constants[:, None]], axis=1, dtype=np.float32)
+
+
+@dataclass(frozen=True, eq=False)
+class Rung:
+    mixture: Mixture
+    fit: float  # log-likelihood per frame
+    held_out_fit: float = 0.0
 
 
 def _expanded(frames: Array) -> Array:
@@ -67,36 +73,88 @@ def _split(mixture: Mixture, posteriors: Array, frames: Array) -> Mixture:
     return Mixture(weights, means, mixture.variances[order])
 
 
-def climb(
-    frames: Array, rungs: int, settings: BicSettings, spread: Array, held_out: Array | None = None
-) -> Iterator[tuple[Mixture, float]]:
-    """Each rung, with the log-likelihood of `held_out` if that is given, else of `frames` [n, dim].
+def _merged(mixture: Mixture) -> Mixture:
+    """Join the two components whose union loses least likelihood."""
+    first, second = np.triu_indices(len(mixture.weights), 1)
+    weights, means, variances = mixture.weights, mixture.means, mixture.variances
+    totals = weights[first] + weights[second]
+    share = (weights[first] / totals)[:, None]
+    centres = share * means[first] + (1 - share) * means[second]
+    spreads = share * variances[first] + (1 - share) * (variances[second] + share * (means[first] - means[second]) ** 2)
+    own = weights * np.log(variances).sum(axis=1)
+    pair = int((totals * np.log(spreads).sum(axis=1) - own[first] - own[second]).argmin())
+    parts = zip((weights, means, variances), (totals, centres, spreads), strict=True)
+    return Mixture(*(np.append(np.delete(old, [first[pair], second[pair]], 0), new[[pair]], 0) for old, new in parts))
 
-    `spread` [dim] is a typical variance. It stands in where the frames are few or constant.
+
+def climb(
+    frames: Array,
+    rungs: int,
+    settings: BicSettings,
+    spread: Array,
+    held_out: Array | None = None,
+    trained: Mixture | None = None,
+) -> list[Rung]:
+    """The mixtures of 1 to `rungs` components for `frames` [n, dim].
+
+    `spread` [dim] is a typical variance. It stands in where the frames are few or constant. With a `trained` mixture,
+    the rungs below its size come from merging it down, and those above from splitting it.
     """
     centre, prior_frames = frames.mean(axis=0, dtype=np.float64), settings.variance_frames
     variance = (len(frames) * frames.var(axis=0, dtype=np.float64) + prior_frames * spread) / (
         len(frames) + prior_frames
     )
     scale = np.sqrt(np.maximum(variance, _VARIANCE_FLOOR * spread))
-    inputs = _expanded((frames - centre) / scale)
-    judged = inputs if held_out is None else _expanded((held_out - centre) / scale)
-    posteriors = np.ones((1, len(frames)), np.float32)
-    for size in range(1, rungs + 1):
-        for _ in range(settings.ladder_iterations if size > 1 else 1):
+    inputs, log_scale = _expanded((frames - centre) / scale), float(np.log(scale).sum())
+    judged = None if held_out is None or not len(held_out) else _expanded((held_out - centre) / scale)
+    ladder: dict[int, Rung] = {}
+
+    def fitted(start: Mixture) -> tuple[Mixture, Array]:
+        posteriors, _ = _expect(start, inputs)
+        for _ in range(settings.ladder_iterations if len(start.weights) > 1 else 1):
             mixture = _maximise(posteriors, inputs, prior_frames)
             posteriors, loglike = _expect(mixture, inputs)
-        if held_out is not None:
-            loglike = _expect(mixture, judged)[1]
         restored = Mixture(mixture.weights, centre + scale * mixture.means, scale**2 * mixture.variances)
-        yield restored, loglike - len(judged) * float(np.log(scale).sum())
-        if size < rungs:
-            posteriors, _ = _expect(_split(mixture, posteriors, inputs[:, : len(centre)]), inputs)
+        other = 0.0 if judged is None else _expect(mixture, judged)[1] / len(judged) - log_scale
+        ladder[len(start.weights)] = Rung(restored, loglike / len(frames) - log_scale, other)
+        return mixture, posteriors
+
+    start = Mixture(np.ones(1), np.zeros((1, len(centre))), np.ones((1, len(centre))))
+    if trained is not None:
+        start = Mixture(trained.weights + 1e-6, (trained.means - centre) / scale, trained.variances / scale**2)
+    while len(start.weights) > rungs:
+        start = _merged(start)
+    lower, _ = upper = fitted(start)
+    while len(lower.weights) > 1:
+        lower, _ = fitted(_merged(lower))
+    while len(upper[0].weights) < rungs:
+        upper = fitted(_split(*upper, inputs[:, : len(centre)]))
+    return [ladder[size] for size in sorted(ladder)]
+
+
+def total_loglikes(ladder: list[Rung], fitted: int, frames: int) -> Array:
+    """[rungs]: of all `frames`, where the ladder was fitted on `fitted` of them and held-out ones stand for the rest.
+
+    Scaling up the fitted frames' own likelihood would scale up their overfitting too.
+    """
+    return np.array([fitted * rung.fit + (frames - fitted) * rung.held_out_fit for rung in ladder])
 
 
 def cross_validated(frames: Array, rungs: int, settings: BicSettings, spread: Array) -> Array:
     """[rungs]: held-out log-likelihoods. Folds are stretches of the corpus, so most speakers lie in only one."""
     fold_of = np.arange(len(frames)) * settings.folds // len(frames)
-    masks = (fold_of == fold for fold in range(settings.folds))
+    masks = [fold_of == fold for fold in range(settings.folds)]
     ladders = (climb(frames[~mask], rungs, settings, spread, frames[mask]) for mask in masks)
-    return np.sum([[loglike for _, loglike in ladder] for ladder in ladders], axis=0)
+    return np.array([mask.sum() for mask in masks]) @ [[rung.held_out_fit for rung in ladder] for ladder in ladders]
+
+
+def sampled_ladder(
+    sample: Array, frames: int, settings: BicSettings, spread: Array, trained: Mixture | None = None
+) -> tuple[list[Rung], Array]:
+    """For a pdf with `frames` in all, of which `sample` holds all or twice the cap. Also gives `total_loglikes`."""
+    is_fitted = np.zeros(len(sample), bool)
+    count = len(sample) if len(sample) == frames <= settings.max_frames else min(settings.max_frames, len(sample) - 1)
+    is_fitted[np.arange(count) * len(sample) // count] = True
+    rungs = int(np.clip(count // settings.min_frames, 1, settings.max_components))
+    ladder = climb(sample[is_fitted], rungs, settings, spread, sample[~is_fitted], trained)
+    return ladder, total_loglikes(ladder, count, frames)

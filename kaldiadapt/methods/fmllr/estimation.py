@@ -89,10 +89,9 @@ class ClassStats(Statistics):
 def collect(gmm: GmmSet, tree: RegressionTree, feats: Array, gaussians: Posteriors) -> ClassStats:
     """Statistics of each leaf. The Gaussians of a leaf that share a frame are summed before the costly product."""
     dim, extended = gmm.dim, with_ones(feats)
-    cells = tree.leaf_of_gauss[gaussians.ids] * len(feats) + gaussians.frames
-    is_used = np.zeros(tree.num_leaves * len(feats), bool)
-    is_used[cells] = True
-    cells, cell_of = np.flatnonzero(is_used), (np.cumsum(is_used, dtype=np.int32) - 1)[cells]
+    cells, cell_of = np.unique(
+        tree.leaf_of_gauss[gaussians.ids].astype(np.int64) * len(feats) + gaussians.frames, return_inverse=True
+    )
     mixed = weighted_sums(gmm.natural, gaussians.ids, cell_of, gaussians.weights, len(cells))
     stats = ClassStats.empty(tree.num_leaves, dim)
     stats.count += np.bincount(tree.leaf_of_gauss[gaussians.ids], gaussians.weights, tree.num_leaves)

@@ -1,0 +1,112 @@
+"""The parts of `auto`, against planted values."""
+
+import re
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import kaldiadapt
+from kaldiadapt.adapted_dir.reader import Adaptation
+from kaldiadapt.drivers.auto import passes
+from kaldiadapt.io.expdir import read_system
+from kaldiadapt.io.text import write_rows
+from kaldiadapt.methods.auto.words import word_costs
+from kaldiadapt.methods.fmllr import estimation
+from kaldiadapt.methods.fmllr.directions import likeliest_blend
+from kaldiadapt.methods.fmllr.single import whole_model
+from kaldiadapt.methods.pooled.hierarchy import Hierarchy
+from kaldiadapt.methods.statistics import Moments
+from kaldiadapt.model.posteriors import Posteriors
+from kaldiadapt.model.transforms import identity
+from kaldiadapt.settings import HierarchySettings
+from tests.fuzz import STORED
+from tests.helpers import contents, settings
+from tests.methods.test_mdl import drawn
+from tests.toy import LEXICON, new_speakers, write_data
+
+
+def test_planted_variance_scales_are_recovered(toy):
+    system, random = read_system(toy.exp), np.random.default_rng(0)
+    gmm, scales = system.gmm, np.geomspace(0.5, 2, 12)
+    gaussians = random.choice(gmm.num_gauss, 100_000, p=system.mass)
+    phones = system.transitions.pdf_owners[gmm.pdf_of_gauss, 0]
+    gaussians = gaussians[phones[gaussians] != phones[-1]]
+    feats = random.normal(gmm.means[gaussians], np.sqrt(scales * gmm.variances[gaussians])).astype(np.float32)
+    moments = Moments.of(feats, Posteriors.from_alignment(gaussians), gmm.num_gauss)
+    found = Hierarchy(system, gmm, HierarchySettings()).variance_scales(moments, gmm.means, 200, 50)
+    counts = moments.sums[:, -1]
+    assert_allclose(np.median(found[counts > 1000], axis=0), scales, rtol=0.05)
+    assert_allclose(found[phones == phones[-1]], 1)
+
+
+def test_a_few_frames_find_a_planted_blend_of_the_training_speakers(toy):
+    system, random = read_system(toy.exp), np.random.default_rng(0)
+    known = identity(12) + 0.1 * random.standard_normal((6, 12, 13))
+    truth = 0.7 * known[0] + 0.3 * known[1]
+    speech = drawn(system, np.repeat(truth[None], system.gmm.num_gauss, axis=0), 200, random)
+    stats = estimation.collect(system.gmm, whole_model(system), *speech)[0]
+    assert np.linalg.norm(likeliest_blend(stats, known) - truth) < 0.25 * np.linalg.norm(known.mean(axis=0) - truth)
+
+
+def test_word_costs_follow_repeated_words_and_ignore_single_ones():
+    frequencies = np.array([0, 0.5, 0.3, 0.199, 0.001])
+    fitting, burst, single = (np.array([0, 500, 300, 199, count]) for count in (0, 200, 1))
+    assert np.abs(word_costs(frequencies, fitting, fitting, 0.5)[:4]).max() < 0.01
+    assert word_costs(frequencies, burst, burst, 0.5)[4] < -2 and word_costs(frequencies, single, single, 0.5)[4] >= 0
+
+
+def test_adapted_word_frequencies_settle_homophones(own, tmp_path):
+    write_rows(own.root / "lexicon.txt", [*LEXICON.items(), ("aaa", LEXICON["kit"]), ("zzz", LEXICON["bat"])])
+    lang = kaldiadapt.prepare_lang(own.root / "lexicon.txt", tmp_path / "lang").folder
+    graph = kaldiadapt.make_graph(lang, own.exp, tmp_path / "graph").folder
+    adapted = kaldiadapt.adapt(own.adapt, lang, own.exp, tmp_path / "a").folder
+
+    def strangers(**auto):
+        kaldiadapt.decode(graph, own.test, tmp_path / "d", exp=own.exp, adapted=adapted, settings=settings(auto=auto))
+        return len(re.findall("aaa|zzz", (tmp_path / "d/hyp.txt").read_text()))
+
+    assert strangers() > 5 and strangers(open_vocabulary=5) == 0
+
+
+def test_a_pass_whose_score_falls_is_not_kept(toy, tmp_path, monkeypatch):
+    listened = passes._listened
+
+    def worse_after_one(runner, name, *rest):
+        loss = 1e6 if name == "listen2" else 0
+        return {key: replace(one, score=one.score - loss) for key, one in listened(runner, name, *rest).items()}
+
+    runs = {"one": settings(auto={"passes": 1}), "two": settings(auto={"passes": 2, "min_gain": 0})}
+    models = {
+        name: contents(toy.decoded(tmp_path / name, adapt="auto", settings=s).folder)["models.ark"]
+        for name, s in runs.items()
+    }
+    monkeypatch.setattr(passes, "_listened", worse_after_one)
+    fallen = contents(toy.decoded(tmp_path / "fallen", adapt="auto", settings=runs["two"]).folder)["models.ark"]
+    assert fallen == models["one"] != models["two"]
+
+
+@pytest.mark.parametrize("method", ["auto", "pooled"])
+def test_adaptation_goes_on_from_an_enrolment(toy, tmp_path, method):
+    enrolled = toy.adapted(tmp_path / "a", write_data(tmp_path / "data", new_speakers("a", 2)), method=method)
+    runs = {
+        "enrolled": {"adapted": enrolled},
+        "alone": {"adapt": method},
+        "both": {"adapted": enrolled, "adapt": method},
+    }
+    results = {name: toy.decoded(tmp_path / name, **options) for name, options in runs.items()}
+    assert results["both"].score.errors <= results["alone"].score.errors
+    if method == "auto":  # pooled holds nothing out, and may learn its own errors back
+        assert results["both"].score.errors <= results["enrolled"].score.errors
+    means = {name: Adaptation(results[name].folder).model("x").gmm.means for name in ("alone", "both")}
+    assert not np.allclose(means["both"], means["alone"]) and not np.allclose(
+        means["both"], Adaptation(enrolled).model("x").gmm.means
+    )
+
+
+def test_a_version_1_dir_serves_as_an_enrolment_and_another_method_does_not(tmp_path, refused):
+    arguments = STORED / "graph", STORED / "data", tmp_path
+    assert kaldiadapt.decode(*arguments, exp=STORED / "exp", adapted=STORED / "auto", adapt="auto").skipped == {}
+    flags = "--exp", STORED / "exp", "--adapted", STORED / "mdl", "--adapt", "auto"
+    assert "cannot go on from it" in refused("decode", *arguments, *flags)
