@@ -1,14 +1,15 @@
-"""More data, larger models and longer utterances: python -m benchmarks.growth [data model utterance methods]"""
+"""More data, larger models and longer utterances: python -m benchmarks.growth [data model recording]"""
 
 from pathlib import Path
 
 import numpy as np
 
 import kaldiadapt
-from benchmarks.protocols import KIDS, WORK, print_head, print_row, run_parts, scp_value, subset
+from benchmarks.protocols import KIDS, LIBRI, WORK, once, print_head, print_row, run_parts, scp_value, subset
 from benchmarks.timing import OUT, measured, ours
-from kaldiadapt.arrays import Array
+from kaldiadapt.arrays import Array, offsets_of
 from kaldiadapt.io.alignments import encode_alignment
+from kaldiadapt.io.datadir import DataDir, read_data_text
 from kaldiadapt.io.expdir import copy_structure
 from kaldiadapt.io.matrices import encode_matrix
 from kaldiadapt.io.models import read_model, write_model
@@ -18,7 +19,6 @@ from kaldiadapt.methods.reestimation import mixed_up
 from kaldiadapt.model.acoustic import AcousticModel
 from kaldiadapt.runtime.request import Paths, Request
 from kaldiadapt.runtime.transcribed import Transcribed
-from kaldiadapt.settings import PROFILE_DIMENSIONS
 
 TRAIN, LANG, TRI1 = KIDS / "data/train", KIDS / "data/lang", KIDS / "exp/tri1"
 SOURCE = Transcribed(Request(Paths(data=TRAIN, exp=TRI1, lang=LANG)))
@@ -53,8 +53,7 @@ def _write_data(folder: Path, utterances: dict[str, tuple[list[str], Array]]) ->
 
 def _each_command(title: str, data: Path, lang: Path, exp: Path) -> None:
     print_head(title, ["command", "cost"])
-    for method in ("mdl", "auto"):
-        print_row(f"adapt --method {method}", measured(ours("adapt", data, lang, exp, OUT, "--method", method)))
+    print_row("adapt", measured(ours("adapt", data, lang, exp, OUT)))
     command = ours("decode", exp / "graph", data, OUT, "--adapt", "auto", "--iters", 1)
     print_row("decode --adapt auto --iters 1", measured(command))
 
@@ -83,26 +82,34 @@ def model() -> None:
     _each_command(f"{gmm.num_pdfs} pdfs and {gmm.num_gauss} Gaussians", data, lang, folder / "exp")
 
 
-def utterance() -> None:
-    source, utts = SOURCE.data, [utt for utt in SOURCE.data.speaker_of if utt in SOURCE.training_labels]
-    parts = [
-        source.stored(utt) - np.divide(*np.split(source.cmvn(source.speaker_of[utt], 13)[0], [13])) for utt in utts
-    ]
-    count = int(np.searchsorted(np.cumsum([len(part) for part in parts]), 180_000)) + 1
-    words = [word for utt in utts[:count] for word in SOURCE.text[utt].words]
-    data = _write_data(WORK / "long", {"long": (words, np.concatenate(parts[:count]))})
-    _each_command("One utterance of 30 minutes", data, LANG, TRI1)
+def _word_starts(folder: Path) -> dict[str, list[tuple[str, float]]]:
+    starts: dict[str, list[tuple[str, float]]] = {}
+    for utt, _, start, _, word, *_ in map(str.split, (folder / "words.ctm").read_text().splitlines()):
+        starts.setdefault(utt, []).append((word, float(start)))
+    return starts
 
 
-def methods() -> None:
-    print_head("kids/tri1, one core", ["work", "cost"])
-    command = ours("bic", TRAIN, LANG, TRI1, OUT, "--set", "bic.iterations=1")
-    print_row("bic on kids/train: the ladder and one round of training", measured(command))
-    data = subset(KIDS / "data/child_dev", WORK / "one", lambda utts: utts[:1] if "0001-" in utts[0] else [])
-    flags = "--set", f"profile.dimensions=[{','.join(PROFILE_DIMENSIONS)}]", "--set", "profile.stop=leaf"
-    command = ours("decode", TRI1 / "graph", data, OUT, "--adapt", "profile", *flags)
-    print_row("one utterance, down to a leaf of the 12,561-node tree", measured(command))
+def recording() -> None:
+    """One speaker's sentences in one piece. The text lacks every 20th, and has an unspoken one after every 50th."""
+    print_head("align, one long recording", ["minutes", "cost", "words within 0.1 s of their place"])
+    lang, exp = LIBRI / "data/lang", LIBRI / "exp/tri3"
+    source = subset(LIBRI / "data/arctic_adapt", WORK / "slt", lambda utts: utts if "slt" in utts[0] else [])
+    data, text, truth = DataDir(source), read_data_text(source), _word_starts(once("align", source, lang, exp)[0])
+    unspoken, utts = list(read_data_text(LIBRI / "data/arctic_test").values()), list(truth)
+    for count in (len(utts) // 10, len(utts)):
+        parts, words, wanted = [data.stored(utt) for utt in utts[:count]], [], []
+        for number, (utt, offset) in enumerate(
+            zip(utts, offsets_of(np.array(list(map(len, parts))))[:-1], strict=False), 1
+        ):
+            if number % 20:
+                words += text[utt]
+                wanted += [(word, offset / 100 + start) for word, start in truth[utt]]
+            words += unspoken[number // 50] if number % 50 == 0 else []
+        long = _write_data(WORK / "long", {"long": (words, np.concatenate(parts))})
+        cost, found = measured(ours("align", long, lang, exp, OUT)), _word_starts(OUT)["long"]
+        near = [any(word == other and abs(start - time) <= 0.1 for other, time in found) for word, start in wanted]
+        print_row(sum(map(len, parts)) / 6000, cost, f"{np.mean(near):.1%}")
 
 
 if __name__ == "__main__":
-    run_parts(data, model, utterance, methods)
+    run_parts(data, model, recording)

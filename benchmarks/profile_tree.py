@@ -1,80 +1,59 @@
-"""The profile tree, each utterance alone: python -m benchmarks.profile_tree [stopping controls merges matched]"""
+"""The profile tree, each utterance alone: python -m benchmarks.profile_tree [dimensions stopping]"""
 
-import time
+from pathlib import Path
 
 import numpy as np
 
-import kaldiadapt
-from benchmarks.protocols import KIDS, Overrides, Run, decoded, once, print_head, print_row, run_parts
-from kaldiadapt.adapted_dir.reader import Adaptation
+from benchmarks.protocols import KIDS, WORK, Run, change, decoded, print_head, print_row, run_parts, subset
+from kaldiadapt.io.datadir import DataDir
+from kaldiadapt.io.matrices import encode_matrix
+from kaldiadapt.io.tables import write_archive
+from kaldiadapt.io.text import write_rows
 from kaldiadapt.settings import PROFILE_DIMENSIONS
 
-MEN, CHILDREN = KIDS / "exp/tri1_men", KIDS / "data/child_dev"
-RULES: dict[str, Overrides] = {
-    "root": {"stop": "root"},
-    "level 1": {"stop": "level", "level": 1},
-    "level 2": {"stop": "level", "level": 2},
-    "leaf": {"stop": "leaf"},
-    "path maximum": {"stop": "path-max"},
-}
+MEN = KIDS / "exp/tri1_men"
 
 
-def _in_section(values: Overrides) -> Overrides:
-    return {f"profile.{name}": value for name, value in values.items()}
+def children(name: str = "child_dev") -> Path:
+    return subset(KIDS / "data" / name, WORK / f"{name}-quarter", lambda utts: utts[::4])
 
 
-def instant(**values: object) -> Run:
-    return decoded(MEN, CHILDREN, _in_section(values), adapt="profile", per="utterance")
+def without_own_means() -> Path:
+    """Every child gets the training speakers' mean, as if the system had no mean normalisation."""
+    folder, train = subset(children(), WORK / "children-one-mean", list), DataDir(KIDS / "data/train")
+    stats = encode_matrix(np.sum([train.cmvn(speaker, 13) for speaker in train.utterances_of], axis=0), double=True)
+    offsets = write_archive(folder / "cmvn.ark", ((speaker, stats) for speaker in DataDir(folder).utterances_of))
+    write_rows(folder / "cmvn.scp", ((speaker, f"{folder}/cmvn.ark:{at}") for speaker, at in offsets.items()))
+    return folder
 
 
-def _with_cost(run: Run) -> tuple[float, float]:
-    return run.wer, float(
-        np.mean([report["nodes_scored"] for report in kaldiadapt.info(run.folder)["speakers"].values()])
-    )
+def instant(data: Path, **values: object) -> Run:
+    overrides = {f"profile.{name}": value for name, value in values.items()}
+    return decoded(MEN, data, overrides, adapt="profile", per="utterance")
+
+
+def dimensions() -> None:
+    print_head("tri1_men on child_dev", ["", "with mean normalisation", "without"])
+    sets = children(), without_own_means()
+    print_row("unadapted", *(decoded(MEN, data).wer for data in sets))
+    for names in (*([name] for name in PROFILE_DIMENSIONS), PROFILE_DIMENSIONS):
+        print_row(", ".join(names), *(instant(data, dimensions=names).wer for data in sets))
 
 
 def stopping() -> None:
-    print_head("tri1_men on child_dev", ["stop at", "1-D WER", "nodes scored", "4-D WER", "nodes scored"])
-    for name, rule in RULES.items():
-        runs = (instant(dimensions=dimensions, **rule) for dimensions in (["warp"], PROFILE_DIMENSIONS))
-        print_row(name, *(cell for run in runs for cell in _with_cost(run)))
-    print_row("exhaustive", *_with_cost(instant(dimensions=["warp"], stop="exhaustive")), "", "")
-
-
-def controls() -> None:
-    print_head("tri1_men on child_dev", ["", "WER", "seconds"])
-    runs = {
-        "unadapted": lambda: decoded(MEN, CHILDREN),
-        "defaults": instant,
-        "the paper's nodes (spread 0)": lambda: instant(spread=0),
-        "variance scale alone": lambda: instant(dimensions=["variance_scale"]),
-        "warp and both poles": lambda: instant(dimensions=PROFILE_DIMENSIONS[:3]),
-        "warp and variance scale": lambda: instant(dimensions=["warp", "variance_scale"]),
-        "nodes scored by recognition": lambda: instant(scoring="recognition"),
-        "each speaker, not each utterance": lambda: decoded(MEN, CHILDREN, adapt="profile"),
-    }
-    for name, run in runs.items():
-        print_row(name, run().wer, round(run().seconds))
-
-
-def merges() -> None:
-    print_head("1-D tree of tri1_men on child_dev", ["merge", "seconds to build", "WER at the root", "WER at level 2"])
-    for merge in ("moments", "greedy"):
-        values = {"merge": merge, "dimensions": ["warp"], "spread": 0}
-        folder, _ = once("build_profile_tree", KIDS / "data/lang", MEN, overrides=_in_section(values))
-        for _ in range(2):  # the first round loads compiled code
-            tree, start = Adaptation(folder).profile_tree, time.perf_counter()
-            tree.model(tree.root)
-        seconds = f"{time.perf_counter() - start:.2f}"
-        print_row(merge, seconds, *(instant(**values, **RULES[rule]).wer for rule in ("root", "level 2")))
-
-
-def matched() -> None:
-    print_head("Other systems", ["model", "test set", "unadapted", "profile"])
-    for exp, data in (("tri1", "adult_dev"), ("tri1", "child_dev"), ("tri3", "child_dev")):
-        place = KIDS / "exp" / exp, KIDS / "data" / data
-        print_row(exp, data, decoded(*place).wer, decoded(*place, adapt="profile", per="utterance").wer)
+    print_head(
+        "tri1_men",
+        ["", "unadapted", "root", "level 2", "less the root", "leaf", "level 2, the paper's nodes", "mean warp"],
+    )
+    for name in ("child_dev", "child_pool"):
+        data = children(name)
+        root, chosen = instant(data, stop="root"), instant(data)
+        warps = [float(line.split()[1]) for line in (chosen.folder / "utt2warp").read_text().splitlines()]
+        others = (instant(data, **values).wer for values in ({"stop": "leaf"}, {"spread": 0}))
+        print_row(
+            name, decoded(MEN, data).wer, root.wer, chosen.wer, change(root, chosen), *others, f"{np.mean(warps):.2f}"
+        )
 
 
 if __name__ == "__main__":
-    run_parts(stopping, controls, merges, matched)
+    run_parts(dimensions, stopping)

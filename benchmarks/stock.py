@@ -48,11 +48,14 @@ def recipe_folder(exp: Path, data: Path, folder: Path) -> Path:
     (folder / "exp").mkdir()
     for path in (path for path in exp.iterdir() if not path.name.startswith("decode")):
         (folder / "exp" / path.name).symlink_to(path)
+    if not is_present():
+        return folder
     scripts = Path(os.environ["KALDI_ROOT"]) / "egs/wsj/s5"
     (folder / "utils").symlink_to(scripts / "utils")
-    # The lattice diagnostics are no part of decoding, and must not count against stock.
+    # The diagnostics are no part of the work, and must not count against stock.
     shutil.copytree(scripts / "steps", folder / "steps", ignore=shutil.ignore_patterns("libs", "nnet*"))
-    (folder / "steps/diagnostic/analyze_lats.sh").write_text("#!/bin/sh\n")
+    for name in ("analyze_lats.sh", "analyze_alignments.sh"):
+        (folder / "steps/diagnostic" / name).write_text("#!/bin/sh\n")
     return folder
 
 

@@ -84,7 +84,7 @@ auto:
   folds: 8  # of each speaker's utterances
   passes: 4  # without transcripts: most passes after the first
   iterations: 2  # with transcripts: rounds of alignment
-  min_gain: 0.1  # passes stop when the log-likelihood per frame gains less
+  min_gain: 0.25  # passes stop when the log-likelihood per frame gains less; the next would gain about a quarter of it
   transform_frames: 1500.0  # prior of the speaker's transform
   sat_transform_frames: 150.0  # the same on a SAT system, whose model expects one
   silence_weight: 0.1  # in that transform
@@ -92,8 +92,6 @@ auto:
   first_beam: 10.0  # the passes before the last use this beam
   first_max_active: 2000  # and this many states, where search allows more
   search_gain: 0.5  # a pass searches only what the last full one kept, until the gain per frame since is above this
-  leaves: 64  # of the speaker's MLLR tree; null takes hierarchy.leaves
-  shared_mllr: true  # that MLLR hears all folds, as the transform does; false estimates it for each
   variances: true  # adapt them too
   phone_variance_frames: 200.0  # how firmly a phone's variances keep their scale,
   gaussian_variance_frames: 50.0  # and a Gaussian's that of its phone

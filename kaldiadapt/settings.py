@@ -119,7 +119,7 @@ class AutoSettings:
     folds: int = _number(8, 2, 20)
     passes: int = _number(4, 1, 100)
     iterations: int = _number(2, 1, 100)
-    min_gain: float = _number(0.1, 0)
+    min_gain: float = _number(0.25, 0)
     transform_frames: float = _number(1500.0, 1)
     sat_transform_frames: float = _number(150.0, 1)
     silence_weight: float = _number(0.1, 0, 1)
@@ -127,8 +127,6 @@ class AutoSettings:
     first_beam: float = _number(10.0, 0.1, 1e4)
     first_max_active: int = _number(2000, 2)
     search_gain: float = _number(0.5, 0)
-    leaves: int | None = _number(64, 1, 1024)
-    shared_mllr: bool = True
     variances: bool = True
     phone_variance_frames: float = _number(200.0, 0.01)
     gaussian_variance_frames: float = _number(50.0, 0.01)

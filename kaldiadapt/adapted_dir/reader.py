@@ -18,7 +18,7 @@ from kaldiadapt.io.regtrees import parse_class_transforms, parse_regtree
 from kaldiadapt.io.tables import Archives
 from kaldiadapt.io.tokens import read_object
 from kaldiadapt.methods.auto.bases import BASES
-from kaldiadapt.methods.auto.speaker import SpeakerBases, cohort_without, fold_models, tree_sizes
+from kaldiadapt.methods.auto.speaker import SpeakerBases, cohort_without, fold_models
 from kaldiadapt.methods.auto.statistics import Enrolment, Seen
 from kaldiadapt.methods.learner import Learner
 from kaldiadapt.methods.profile.tree import ProfileTree
@@ -33,7 +33,7 @@ from kaldiadapt.settings import AutoSettings, Settings
 MANIFEST, MANIFEST_KIND, SHARED = "adaptation.json", "kaldiadapt-adaptation", "shared.npz"
 MODEL_TRANSFORMS = "model_trans.ark"  # by model key, in a folder whose trans.N are for stock scripts
 # What version 1 did, for the settings that it did not store.
-_BEFORE_VERSION_2 = Settings(auto=AutoSettings(leaves=None, shared_mllr=False, variances=False))
+_BEFORE_VERSION_2 = Settings(auto=AutoSettings(variances=False))
 
 
 def require_base(where: Path, name: str, fingerprint: str, system: System) -> None:
@@ -133,7 +133,7 @@ class Adaptation:
 
     def _load_speaker(self, path: Path, spec: Spec, key: str) -> Callable[[int | None], AcousticModel]:
         system, basis = self.system, BASES[str(spec.basis)]
-        self.shared.lend_trees(system, tree_sizes(self.settings))
+        self.shared.lend_trees(system, [self.settings.hierarchy.leaves])
         own = speaker_stats(read_bundle(path, STATE_KIND).arrays, system)
         profile = None if spec.node is None else self.profile_tree.model(self.profile_tree.find(spec.node)).gmm
         others = cohort_without(self.shared.cohort, own, system.gmm) if basis.has_cohort else None

@@ -17,7 +17,10 @@ _SETTINGS = {  # option: its setting, and the stock script's default
     "acwt": ("search.acwt", "0.083333"),
     "beam": ("search.beam", "13.0"),
     "max_active": ("search.max_active", "7000"),
-    "lattice_beam": ("search.lattice_beam", "6.0"),
+    "lattice_beam": (
+        "search.lattice_beam",
+        "8.5",
+    ),  # not its 6: adapted models are surer, and need more for as many paths
     "first_beam": ("auto.first_beam", "10.0"),
     "first_max_active": ("auto.first_max_active", "2000"),
     "silence_weight": ("fmllr.silence_weight", "0.01"),

@@ -1,7 +1,5 @@
 """The methods that learn from one speaker's aligned speech, in batch or online."""
 
-import contextlib
-import functools
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,8 +9,8 @@ from kaldiadapt.adapted_dir.reader import opened
 from kaldiadapt.adapted_dir.state import Shared, packed
 from kaldiadapt.arrays import Array
 from kaldiadapt.drivers.groups import Group, groups_of
+from kaldiadapt.drivers.learning import fresh_learner, has_converged, learn_in_parts, starting_learner
 from kaldiadapt.errors import log
-from kaldiadapt.io.bundles import damaged_if_odd
 from kaldiadapt.methods.learner import Learner
 from kaldiadapt.methods.priors import MAX_SPEAKERS, SpeakerPrior, estimate_prior
 from kaldiadapt.methods.statistics import first_order
@@ -22,7 +20,9 @@ from kaldiadapt.runtime.inputs import Inputs
 from kaldiadapt.runtime.jobs import Runner
 from kaldiadapt.runtime.notes import Notes
 from kaldiadapt.runtime.speech import Searched, Speeches, Want, joined
-from kaldiadapt.runtime.steps import Mapped, evenly
+from kaldiadapt.runtime.steps import Mapped, chunks, evenly
+
+_PART_UTTERANCES, _LONG_SHARE = 75, 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,19 +63,6 @@ def share(runner: Runner, method: str, notes: Notes) -> Shared:
     return replace(shared, prior=_training_prior(runner, notes)) if inputs.paths.train else shared
 
 
-@functools.lru_cache(maxsize=1)
-def fresh_learner(inputs: Inputs, method: str, shared: Shared) -> Learner:
-    kind = METHODS[method].learner_class(for_corpus=inputs.plan.per == "corpus")
-    with damaged_if_odd(inputs.paths.earlier) if inputs.paths.earlier else contextlib.nullcontext():
-        return shared.new_learner(kind, inputs.system, inputs.settings)
-
-
-def starting_learner(inputs: Inputs, method: str, shared: Shared, key: str) -> Learner:
-    fresh = fresh_learner(inputs, method, shared)
-    earlier = opened(inputs, inputs.paths.earlier) if inputs.paths.earlier else None
-    return earlier.restored(fresh, key) if earlier is not None and key in earlier.specs else fresh.fork()
-
-
 def _in_batch(inputs: Speeches, start: Learner, utts: list[str], notes: Notes) -> Learner:
     model, structure = start.working, None
     for iteration in range(start.iterations):
@@ -83,7 +70,7 @@ def _in_batch(inputs: Speeches, start: Learner, utts: list[str], notes: Notes) -
         for feats, states in joined(inputs.labelled(model, utts, notes, is_first=iteration == 0), learner.group_frames):
             learner.add(learner.collect(model, feats, states), len(feats))
         estimate = learner.estimate()
-        if not estimate.report.changed or (estimate.structure is not None and estimate.structure == structure):
+        if has_converged(estimate, structure):
             break
         model, structure = estimate.model, estimate.structure
     return learner
@@ -120,6 +107,14 @@ def follow_speaker(inputs: Speeches, group: Group, method: str, shared: Shared) 
     return found_by(learner, group.key, notes, keeps_state=True), Searched(notes, outcomes)
 
 
+def _long_speakers(inputs: Inputs, groups: list[Group]) -> dict[str, list[list[str]]]:
+    """Those who would keep one job busy after the others, in parts. Forgetting needs utterances one by one."""
+    least = max(2 * _PART_UTTERANCES, _LONG_SHARE * len(inputs.data.speaker_of))
+    if inputs.settings.pooled.forgetting < 1:
+        return {}
+    return {group.key: chunks(group.utts, _PART_UTTERANCES) for group in groups if len(group.utts) > least}
+
+
 def learn_speakers(runner: Runner[Speeches], method: str, notes: Notes) -> Findings:
     inputs, shared = runner.inputs, share(runner, method, notes)
     groups = groups_of(inputs)
@@ -130,4 +125,13 @@ def learn_speakers(runner: Runner[Speeches], method: str, notes: Notes) -> Findi
     if inputs.plan.online:
         step = runner.run(method, follow_speaker, groups, method, shared)
         return Findings(method, kind, Mapped(step, lambda pair: pair[0]), shared, Mapped(step, lambda pair: pair[1]))
-    return Findings(method, kind, runner.run(method, learn_speaker, groups, method, shared), shared)
+    parts = _long_speakers(inputs, groups)
+    spread = {
+        key: found_by(learner, key, own, keeps_state=kind == "models")
+        for key, (learner, own) in (learn_in_parts(runner, method, shared, parts) if parts else {}).items()
+    }
+    others = [group for group in groups if group.key not in parts]
+    files = dict(
+        zip((one.key for one in others), runner.run(method, learn_speaker, others, method, shared).files, strict=True)
+    )
+    return Findings(method, kind, Mapped(groups, lambda one: spread.get(one.key) or files[one.key].load()), shared)

@@ -1,4 +1,4 @@
-"""What a release stored must open whole in every later one. Never change stored/v1; add a folder beside it."""
+"""What a release stored must open whole in every later one. Never change a folder in stored/; add one beside it."""
 
 import inspect
 import io
@@ -6,6 +6,7 @@ import json
 import shutil
 import subprocess
 import sys
+from collections import Counter
 
 import numpy as np
 import pytest
@@ -40,9 +41,18 @@ def test_adapted_dirs_give_the_models_that_they_gave(name, tmp_path):
     assert kaldiadapt.decode(GRAPH, DATA, tmp_path, exp=EXP, adapted=STORED / name).skipped == {}
 
 
-def test_compact_state_expands_to_the_stored_archive():
-    for key, gmm in read_archive(STORED / "auto/models.ark", parse_gmm).items():
-        assert_allclose(Adaptation(STORED / "auto").model(key).gmm.means, gmm.means, atol=1e-3)
+@pytest.mark.parametrize("version", ["v1", "v2"])
+def test_compact_state_expands_to_the_stored_archive(version):
+    folder = STORED.with_name(version) / "auto"
+    for key, gmm in read_archive(folder / "models.ark", parse_gmm).items():
+        assert_allclose(Adaptation(folder).model(key).gmm.means, gmm.means, atol=1e-3)
+        assert_allclose(Adaptation(folder).model(key).gmm.variances, gmm.variances, rtol=1e-3)
+
+
+def test_word_counts_open():
+    assert Adaptation(STORED.with_name("v2") / "auto").words.total == Counter(
+        word for line in (DATA / "text").read_text().splitlines() for word in line.split()[1:]
+    )
 
 
 @pytest.mark.parametrize("name", ["mdl", "pooled", "corpus"])

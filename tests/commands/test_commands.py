@@ -12,6 +12,7 @@ import pytest
 import kaldiadapt
 from kaldiadapt.adapted_dir.reader import Adaptation
 from kaldiadapt.cli.main import main
+from kaldiadapt.features.pipeline import cmvn_stats
 from kaldiadapt.io.models import parse_gmm
 from kaldiadapt.io.tables import read_archive
 from kaldiadapt.io.text import read_table, read_transcripts, write_rows
@@ -194,3 +195,15 @@ def test_thirty_real_digits_reach_the_target(tmp_path, method, target):
     data, exp = subset(DIGITS / "data/adapt", tmp_path / "data", lambda utts: utts[:30]), DIGITS / "exp/tri1"
     adapted = kaldiadapt.adapt(data, DIGITS / "data/lang", exp, tmp_path / "a", method=method).folder
     assert kaldiadapt.decode(exp / "graph", DIGITS / "data/test", tmp_path / "d", adapted=adapted).score.wer <= target
+
+
+@pytest.mark.parametrize("method", ["fmllr", "mdl", "pooled"])
+def test_a_long_speaker_in_parts_gets_the_model_of_the_whole(toy, tmp_path, monkeypatch, method):
+    whole = Adaptation(toy.adapted(tmp_path / "whole", method=method))
+    monkeypatch.setattr("kaldiadapt.drivers.per_speaker._PART_UTTERANCES", 4)
+    monkeypatch.setattr("kaldiadapt.drivers.per_speaker.learn_speaker", None)
+    parts = Adaptation(toy.adapted(tmp_path / "parts", method=method, jobs=kaldiadapt.Jobs(2)))
+    feats = next(iter(new_speakers("b").values()))[2]
+    feats = whole.system.pipeline(feats, cmvn_stats(feats))
+    assert np.allclose(parts.model("x").loglikes(feats), whole.model("x").loglikes(feats), rtol=1e-2)
+    assert parts.reports["x"]["frames"] == whole.reports["x"]["frames"]

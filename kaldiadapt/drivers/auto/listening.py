@@ -17,6 +17,7 @@ from kaldiadapt.runtime.steps import Stored
 from kaldiadapt.settings import SearchSettings
 
 _PROBE_FRAMES = 200
+_LABEL_BEAM = 6.0  # paths further behind change no posterior
 _KEPT_BEAM = 7.0  # of the lattices within which later passes search
 
 
@@ -73,14 +74,15 @@ def _narrow(inputs: Speeches) -> SearchSettings:
     """Labels need less width than the result does."""
     search, auto = inputs.search, inputs.settings.auto
     most = min(search.max_active or auto.first_max_active, auto.first_max_active)
-    return replace(search, beam=min(search.beam, auto.first_beam), max_active=most)
+    lattice_beam = min(search.lattice_beam, _LABEL_BEAM)
+    return replace(search, beam=min(search.beam, auto.first_beam), max_active=most, lattice_beam=lattice_beam)
 
 
 def listen(inputs: Speeches, task: Task, shared: Shared) -> Heard:
     is_first, search = task.choice is None, _narrow(inputs)
     kept = {utt: one.arcs for file in task.earlier for utt, one in file.load().labels.items()}
     if not is_first and not kept:
-        search = replace(search, lattice_beam=max(search.lattice_beam, _KEPT_BEAM))
+        search = replace(search, lattice_beam=_KEPT_BEAM)
     want = Want.ALL if is_first and inputs.plan.keeps_first_pass else Want.CONFIDENCE
     notes, outcomes, labels, score = Notes(), {}, {}, 0.0
     for utt, fold in task.folds.items():

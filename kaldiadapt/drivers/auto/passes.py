@@ -15,8 +15,8 @@ from kaldiadapt.drivers.auto.listening import Heard, Task, listen, prefers_root
 from kaldiadapt.drivers.groups import Group, groups_of
 from kaldiadapt.drivers.profile_build import tree_for
 from kaldiadapt.errors import KaldiAdaptError, log
+from kaldiadapt.methods.auto.bases import TRANSFORM, UNADAPTED_BASIS
 from kaldiadapt.methods.auto.selection import select
-from kaldiadapt.methods.auto.speaker import tree_sizes
 from kaldiadapt.methods.auto.statistics import Fold, SpeakerStats
 from kaldiadapt.methods.profile.cepstral_model import CepstralModel
 from kaldiadapt.methods.profile.search import best_node, rescorer
@@ -106,6 +106,7 @@ class _Passes:
         self._runner, self._inputs, self.shared = runner, runner.inputs, shared
         self.notes: dict[str, Notes] = {}
         self.speakers: dict[str, Speaker] = {}
+        self._is_cohort_useless = False
 
     def first(self, groups: list[Group]) -> None:
         tasks = []
@@ -121,7 +122,7 @@ class _Passes:
 
     @property
     def is_joint(self) -> bool:
-        return not self._inputs.plan.independent and len(self.speakers) > 1
+        return not self._inputs.plan.independent and len(self.speakers) > 1 and not self._is_cohort_useless
 
     def _choose(self, number: int) -> tuple[Shared, dict[str, Stored[Decision]]]:
         shared, active = self.shared, self.active
@@ -131,22 +132,24 @@ class _Passes:
             entered, gmm = step.files, self._inputs.system.gmm
             shared = replace(shared, cohort=summed(own.contribution(gmm) for own in step))
         choices = self._runner.run(f"choose{number}", choose, list(zip(active, entered, strict=True)), shared)
+        if self.is_joint and all(one.selection.basis in (UNADAPTED_BASIS, TRANSFORM) for one in choices):
+            self._is_cohort_useless = True  # the speakers are like those of training, and need nothing of each other
         return shared, {one.key: file for one, file in zip(active, choices.files, strict=True)}
 
     def _teams(self) -> list[list[Speaker]]:
         return [self.active] if self.is_joint else [[one] for one in self.active]
 
-    def next(self, number: int, *, is_judged: bool) -> None:
+    def next(self, number: int, *, is_last: bool) -> None:
         """A choice is kept only if its pass scores better than the one before."""
         (shared, choices), auto, tasks = self._choose(number), self._inputs.settings.auto, []
-        if not is_judged:
+        if is_last and (number == 1 or self._inputs.has_transcripts):
             self.shared = shared
             self.speakers |= {key: replace(self.speakers[key], choice=file) for key, file in choices.items()}
             return
         is_near: dict[str, bool] = {}
         for team in self._teams():
             near = sum(one.drift for one in team) <= auto.search_gain * sum(one.frames for one in team)
-            is_near |= {one.key: near for one in team}
+            is_near |= {one.key: near or is_last for one in team}
         for one in self.active:
             is_quick = is_near[one.key] or self._inputs.has_transcripts
             task = Task(one.key, {}, choices[one.key], one.heard if is_near[one.key] else ())
@@ -156,6 +159,7 @@ class _Passes:
         after = _listened(self._runner, f"listen{number}", tasks, shared, self.notes)
         for team in self._teams():
             gain = sum(after[one.key].score - one.score for one in team) / sum(one.frames for one in team)
+            log.debug("Pass %d gains %.3f for %s", number, gain, team[0].key if len(team) == 1 else "all")
             is_kept = gain > 0 or number == 1 or self._inputs.has_transcripts
             is_settled = gain <= auto.min_gain and not self._inputs.has_transcripts
             self.shared = shared if is_kept else self.shared
@@ -189,7 +193,7 @@ def _cepstral_model(runner: Runner, notes: Notes) -> CepstralModel | None:
 
 def adapt_automatically(runner: Runner[Speeches], method: str, notes: Notes) -> Findings:
     inputs, auto = runner.inputs, runner.inputs.settings.auto
-    shared = Shared.with_trees(inputs.system, tree_sizes(inputs.settings))
+    shared = Shared.with_trees(inputs.system, [inputs.settings.hierarchy.leaves])
     passes = _Passes(runner, replace(shared, cepstral=_cepstral_model(runner, notes)))
     passes.first(groups_of(inputs))
     first = Mapped([file for one in passes.speakers.values() for file in one.heard], Stored.load)
@@ -201,7 +205,7 @@ def adapt_automatically(runner: Runner[Speeches], method: str, notes: Notes) -> 
     count = auto.iterations if inputs.has_transcripts else auto.passes
     for number in range(1, count + 1):
         if passes.active:
-            passes.next(number, is_judged=number < count or (count > 1 and not inputs.has_transcripts))
+            passes.next(number, is_last=number == count)
     return Findings(
         method, "models", Mapped(list(passes.speakers.values()), passes.finding), passes.shared, first_pass=first
     )

@@ -1,8 +1,8 @@
 """Choosing a speaker's basis, and whether to refine it, by the likelihood of speech that is left out.
 
 A basis is scored with transforms that have not heard the part they score. The profile node has heard all parts,
-which matters little for a choice among a few nodes. The refinement is scored on folds that its shifts, weights and
-variances have not heard, but its transform has, and under `auto.shared_mllr` its MLLR too.
+which matters little for a choice among a few nodes. The refinement is scored on folds that its means, weights and
+variances have not heard, but the transform before it has.
 """
 
 import itertools

@@ -24,11 +24,6 @@ _EMPTY = 1e-3  # a count below this is what rounding left of a subtraction
 _MOST_ENROLLED_FRAMES = 10_000.0  # as a transform's prior, since the room or the microphone may have changed
 
 
-def tree_sizes(settings: Settings) -> list[int]:
-    """Of the regression trees of the cohort's model and of the speaker's."""
-    return sorted({settings.hierarchy.leaves, settings.auto.leaves or settings.hierarchy.leaves})
-
-
 @dataclass(frozen=True, eq=False)
 class Refiner:
     """A basis with one speaker's statistics. It builds a fold's model when asked, and keeps none."""
@@ -39,16 +34,12 @@ class Refiner:
     own: SpeakerStats
     transform: Array | None
 
-    @functools.cached_property
-    def _shared_mllr(self) -> Array:
-        return self.hierarchy.mllr_offsets(self.own.without(None, self.transform, self.system.gmm).sums)
-
     def model(self, fold: int | None = None) -> AcousticModel:
-        """Whose shifts, weights and variances have not heard this fold."""
+        """Whose means, weights and variances have not heard this fold."""
         hierarchy, gmm, auto = self.hierarchy, self.hierarchy.gmm, self.settings.auto
         moments = self.own.without(fold, self.transform, self.system.gmm)
         if (counts := moments.sums[:, -1]).any():
-            means, scales = hierarchy.means(moments.sums, self._shared_mllr if auto.shared_mllr else None), None
+            means, scales = hierarchy.means(moments.sums), None
             if auto.variances:
                 scales = hierarchy.variance_scales(
                     moments, means, auto.phone_variance_frames, auto.gaussian_variance_frames
@@ -90,10 +81,10 @@ class SpeakerBases:
                 bases.append(PROFILE_COHORT)
         return bases
 
-    def _hierarchy(self, basis: Basis, leaves: int | None = None) -> Hierarchy:
+    def _hierarchy(self, basis: Basis) -> Hierarchy:
         """A profile's variances already hold the spread between speakers, and are not widened again."""
         own = self._settings.hierarchy
-        settings = replace(own, leaves=leaves or own.leaves, widening=0 if basis.is_warped else own.widening)
+        settings = replace(own, widening=0 if basis.is_warped else own.widening)
         return Hierarchy(self.system, self.gmm(basis), settings)
 
     def gmm(self, basis: Basis) -> GmmSet:
@@ -147,7 +138,7 @@ class SpeakerBases:
         return AcousticModel(self.system.transitions, self.gmm(basis), transform)
 
     def refiner(self, basis: Basis, transform: Array | None, own: SpeakerStats) -> Refiner:
-        return Refiner(self.system, self._settings, self._hierarchy(basis, self._settings.auto.leaves), own, transform)
+        return Refiner(self.system, self._settings, self._hierarchy(basis), own, transform)
 
 
 def cohort_without(everyone: Cohort | None, own: SpeakerStats, gmm: GmmSet) -> Cohort | None:

@@ -72,16 +72,10 @@ class Hierarchy:
         """A Gaussian may move by itself, so however often it is seen it tells the others only so much."""
         return counts * self._own_frames / (counts + self._own_frames)
 
-    def mllr_offsets(self, sums: Array) -> Array:
+    def means(self, sums: Array) -> Array:
         settings, (counts, offsets) = self._settings, observed_offsets(self.gmm, sums)
-        frames = settings.bias_frames, settings.scale_frames, settings.mix_frames
-        return self._mllr.offsets(self._mllr.shrunk(self._telling(counts), offsets, *frames))
-
-    def means(self, sums: Array, mllr_offsets: Array | None = None) -> Array:
-        """The MLLR comes from the same sums, unless it is given."""
-        moved = self.mllr_offsets(sums) if mllr_offsets is None else mllr_offsets
-        counts, offsets = observed_offsets(self.gmm, sums)
-        telling = self._telling(counts)
+        telling, frames = self._telling(counts), (settings.bias_frames, settings.scale_frames, settings.mix_frames)
+        moved = self._mllr.offsets(self._mllr.shrunk(telling, offsets, *frames))
         moved = moved + nested_shifts(telling[:, None] * self.gmm.inv_vars, offsets - moved, self._levels)
         return self.gmm.means + moved + (telling / self._own_frames)[:, None] * (offsets - moved)
 
