@@ -32,7 +32,7 @@ def large() -> None:
     data, exp = LIBRI / "data/train", LIBRI / "exp/tri3"
     whole = _open_vocabulary(exp)
     print_row("whole", "", whole.errors, "")
-    for rule in ("bic", "power", "gmm-mixup")[: 3 if stock.is_present() else 2]:
+    for rule in ("bic", "gmm-mixup", "power") if stock.is_present() else ("bic", "power"):
         for size in (7500, 3750):
             if rule == "gmm-mixup":
                 run = _open_vocabulary(stock.mixed_down(data, exp, size))

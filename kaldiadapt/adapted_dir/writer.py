@@ -29,6 +29,7 @@ from kaldiadapt.model.transforms import ClassTransforms, identity
 from kaldiadapt.runtime.inputs import Inputs
 from kaldiadapt.runtime.jobs import Runner
 from kaldiadapt.runtime.notes import Notes
+from kaldiadapt.runtime.speech import Untranscribed
 from kaldiadapt.runtime.steps import chunks
 
 _PLAIN_TRANSFORMS = "trans.1"
@@ -138,7 +139,7 @@ def write_adaptation(runner: Runner, findings: Findings, notes: Notes, *, stands
     inputs, folder, system, index = runner.inputs, runner.out.staging, runner.inputs.system, _Index()
     transforms = _PLAIN_TRANSFORMS if stands_alone else MODEL_TRANSFORMS
     # Speakers often enrol with the same prompts, whose words would look common.
-    words = WordCounts(is_pooled=not inputs.plan.independent and not inputs.has_transcripts)
+    words = WordCounts(is_pooled=not inputs.plan.independent and isinstance(inputs, Untranscribed))
     for number, finding in enumerate(findings.speakers):
         notes.take([finding.notes])
         if finding.state:

@@ -10,7 +10,7 @@ from kaldiadapt.arrays import Array
 from kaldiadapt.errors import UnusableUtteranceError, bad_input
 from kaldiadapt.io.expdir import write_system
 from kaldiadapt.io.labels import write_alignments
-from kaldiadapt.methods.bic.discriminative import believed_states, discriminated
+from kaldiadapt.methods.bic.discriminative import believed_states, discriminated, moved_likewise
 from kaldiadapt.methods.reestimation import reestimated
 from kaldiadapt.methods.statistics import Moments, Statistics, added, summed, transition_counts
 from kaldiadapt.model.acoustic import AcousticModel
@@ -97,7 +97,8 @@ def contrast(inputs: Inputs, aligned: Stored[Aligned], system: System) -> Contra
     for utts in chunks(list(alignments), _JOINED_UTTERANCES):
         feats = np.concatenate([normalised_features(inputs, utt)[1] for utt in utts])
         right = Posteriors.from_alignment(np.concatenate([alignments[utt] for utt in utts]))
-        believed = believed_states(model, feats, log_priors, inputs.settings.bic.discriminative_scale)
+        pdfs = system.transitions.pdf_of_id[right.ids]
+        believed = believed_states(model, feats, pdfs, log_priors, inputs.settings.bic.discriminative_scale)
         gaussians = (model.gaussian_posteriors(feats, states, 0.01)[0] for states in (right, believed))
         stats = added(stats, Contrast(*(Moments.of(feats, one, model.gmm.num_gauss) for one in gaussians)))
     return stats
@@ -129,13 +130,14 @@ class Training:
         )
 
     def discriminate(self) -> None:
-        """After the last `iterate`. A SAT system's first-pass model stays as that left it."""
+        """After the last `iterate`."""
         own, anchor = self.runner.inputs.settings.bic, self.system.gmm
         for index in range(own.discriminative_iterations):
             name = f"contrast{anchor.num_gauss}-{index + 1}"
             stats = summed(self.runner.run(name, contrast, self.alignments.files, self.system))
             gmm = discriminated(self.system.gmm, stats.right, stats.believed, anchor, own.anchor_frames)
-            self.system = replace(self.system, gmm=gmm)
+            twin = self.system.unadapted_gmm and moved_likewise(self.system.unadapted_gmm, self.system.gmm, gmm)
+            self.system = replace(self.system, gmm=gmm, unadapted_gmm=twin)
 
     def write(self, folder: Path, notes: Notes) -> None:
         write_system(folder, self.system)

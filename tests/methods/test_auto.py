@@ -58,7 +58,8 @@ def test_word_costs_follow_repeated_words_and_ignore_single_ones():
 
 
 def test_adapted_word_frequencies_settle_homophones(own, tmp_path):
-    write_rows(own.root / "lexicon.txt", [*LEXICON.items(), ("aaa", LEXICON["kit"]), ("zzz", LEXICON["bat"])])
+    twins = [(f"{name}{n}", LEXICON[word]) for name, word in (("aaa", "kit"), ("zzz", "bat")) for n in range(20)]
+    write_rows(own.root / "lexicon.txt", [*LEXICON.items(), *twins])
     lang = kaldiadapt.prepare_lang(own.root / "lexicon.txt", tmp_path / "lang").folder
     graph = kaldiadapt.make_graph(lang, own.exp, tmp_path / "graph").folder
     adapted = kaldiadapt.adapt(own.adapt, lang, own.exp, tmp_path / "a").folder

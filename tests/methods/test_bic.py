@@ -151,19 +151,22 @@ def test_a_sat_system_stays_whole(tmp_path):
 
 
 def test_discrimination_moves_a_boundary_towards_the_one_that_errs_least(toy):
-    """Two pdfs of one Gaussian each, for frames that are far from normal."""
+    """Pdfs of two phones, with one Gaussian each, for frames that are far from normal."""
     random, transitions = np.random.default_rng(0), read_model(toy.exp / "final.mdl").transitions
     frames = np.concatenate([random.exponential(1, 4000), -random.exponential(0.2, 4000)])[:, None].astype(np.float32)
-    pdfs, count = np.repeat([0, 1], 4000), transitions.num_pdfs
+    pair = [0, int((transitions.pdf_owners[:, 0] != transitions.pdf_owners[0, 0]).argmax())]
+    pdfs, count = np.repeat(pair, 4000), transitions.num_pdfs
     means, variances = np.full((count, 1), 100.0), np.ones((count, 1))
-    means[:2, 0], variances[:2, 0] = frames.reshape(2, -1).mean(axis=1), frames.reshape(2, -1).var(axis=1)
+    means[pair, 0], variances[pair, 0] = frames.reshape(2, -1).mean(axis=1), frames.reshape(2, -1).var(axis=1)
     gmm = anchor = GmmSet.from_moments(np.arange(count + 1), np.ones(count), means, variances)
     for _ in range(10):
         model = AcousticModel(transitions, gmm)
-        believed, _ = model.gaussian_posteriors(frames, believed_states(model, frames, np.zeros(count, np.float32), 1))
+        believed, _ = model.gaussian_posteriors(
+            frames, believed_states(model, frames, pdfs, np.zeros(count, np.float32), 1)
+        )
         stats = (Moments.of(frames, one, count) for one in (Posteriors.from_alignment(pdfs), believed))
         gmm = discriminated(gmm, *stats, anchor, 1)
     before, after = (
         (AcousticModel(transitions, one).loglikes(frames).argmax(1) != pdfs).mean() for one in (anchor, gmm)
     )
-    assert after < 0.8 * before and np.allclose(gmm.means[2:], 100)
+    assert after < 0.8 * before and np.allclose(np.delete(gmm.means, pair), 100)

@@ -128,7 +128,7 @@ def test_the_description_length_equals_a_direct_computation(block):
         transform[free] += step
         moved = frames[part] @ transform[:, :2].T + transform[:, 2]
         density = norm.logpdf(moved, gmm.means[ids[part]], np.sqrt(gmm.variances[ids[part]].astype(np.float64))).sum()
-        return density + jacobian * len(moved) * np.log(abs(np.linalg.det(transform[:, :2])))
+        return density + (len(moved) * np.log(abs(np.linalg.det(transform[:, :2]))) if jacobian else 0)
 
     def log_information(*parts):
         def cost(step):

@@ -51,7 +51,7 @@ def test_a_whole_transcript_aligns_as_its_sentences_do(toy, lecture, tmp_path):
 def test_omitted_speech_and_unspoken_text_are_listed_and_move_nothing(toy, lecture, tmp_path):
     sentences, feats, starts = lecture
     kept = [n for n in range(60) if n not in (0, 1, 20, 21, 22, 59)]
-    unspoken = 6 * [min(set(LEXICON) - {*sentences[40][-2:], *sentences[41][:2]})]
+    unspoken = 6 * [min(set(LEXICON) - {"at", *sentences[40][-2:], *sentences[41][:2]})]
     out = aligned(toy, tmp_path, [w for n in kept for w in sentences[n] + (unspoken if n == 40 else [])], feats)
     found = np.array([float(row[2]) for row in ctm(out / "words.ctm")])
     assert len(found) == 4 * len(kept) and (np.abs(found - starts[kept].ravel()) <= 0.05).mean() > 0.98

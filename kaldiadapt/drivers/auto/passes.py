@@ -95,7 +95,10 @@ def _listened(
         one = speakers.get(task.key, Speaker(task.key, choice=task.choice, score=0.0))
         frames = one.frames + sum(label.states.num_frames for label in heard.labels.values())
         speakers[task.key] = replace(one, heard=(*one.heard, file), score=one.score + heard.score, frames=frames)
-        notes.setdefault(task.key, Notes()).take([heard.notes])
+        own = notes.setdefault(task.key, Notes())
+        own.take([heard.notes])
+        for utt in heard.labels:
+            own.skipped.pop(utt, None)
     return speakers
 
 
@@ -153,9 +156,10 @@ class _Passes:
         for one in self.active:
             is_quick = is_near[one.key] or self._inputs.has_transcripts
             task = Task(one.key, {}, choices[one.key], one.heard if is_near[one.key] else ())
-            tasks += _tasks(
-                task, choices[one.key].load().folds, _QUICK_UNIT_UTTERANCES if is_quick else _UNIT_UTTERANCES
-            )
+            folds = choices[one.key].load().folds
+            if self._inputs.has_transcripts:  # a right text may fit only the adapted model
+                folds[-1] += sorted(self.notes[one.key].skipped)
+            tasks += _tasks(task, folds, _QUICK_UNIT_UTTERANCES if is_quick else _UNIT_UTTERANCES)
         after = _listened(self._runner, f"listen{number}", tasks, shared, self.notes)
         for team in self._teams():
             gain = sum(after[one.key].score - one.score for one in team) / sum(one.frames for one in team)

@@ -9,19 +9,24 @@ from kaldiadapt.model.gmm import GmmSet
 from kaldiadapt.model.posteriors import Posteriors
 
 _BLOCK_FRAMES = 256
-_LEAST_SHARE = 0.03  # of the best pdf's posterior
-_DAMPING = 2.0  # the usual E of the extended Baum-Welch update
+_LEAST_SHARE = 0.05  # of the best pdf's posterior
+_DAMPING = 1.0  # the E of the extended Baum-Welch update
+_KIN_COST = 5.0  # another pdf of the right phone makes no word wrong, and hardly competes
 
 
-def believed_states(model: AcousticModel, feats: Array, log_priors: Array, scale: float) -> Posteriors:
+def believed_states(
+    model: AcousticModel, feats: Array, right_pdfs: Array, log_priors: Array, scale: float
+) -> Posteriors:
     """Each frame's posterior over all pdfs, from that frame alone. A transition-id stands for each pdf."""
     id_of_pdf = np.zeros(model.gmm.num_pdfs, np.int32)
     id_of_pdf[model.transitions.pdf_of_id[1:]] = np.arange(1, len(model.transitions.pdf_of_id))
-    parts = []
+    phones, parts = np.unique(model.transitions.pdf_owners[:, 0], return_inverse=True)[1], []
+    by_phone = (log_priors - _KIN_COST * (phones == np.arange(phones.max() + 1)[:, None])).astype(np.float32)
     for start in range(0, len(feats), _BLOCK_FRAMES):
-        scores = model.loglikes(feats[start : start + _BLOCK_FRAMES])
+        scores, right = model.loglikes(feats[start : start + _BLOCK_FRAMES]), right_pdfs[start : start + _BLOCK_FRAMES]
         scores *= np.float32(scale)
-        scores += log_priors
+        scores += by_phone[phones[right]]
+        scores[np.arange(len(right)), right] += _KIN_COST
         scores -= scores.max(axis=1, keepdims=True)
         places = np.flatnonzero(scores > np.float32(np.log(_LEAST_SHARE)))
         (frames, pdfs), odds = np.divmod(places, scores.shape[1]), np.exp(scores.ravel()[places])
@@ -44,3 +49,9 @@ def discriminated(gmm: GmmSet, right: Moments, believed: Moments, anchor: GmmSet
     steps = sums / (counts + damping)
     spreads = (squares + damping * variances) / (counts + damping) - steps**2
     return GmmSet.from_moments(gmm.offsets, gmm.weights, means + steps, spreads)
+
+
+def moved_likewise(twin: GmmSet, before: GmmSet, after: GmmSet) -> GmmSet:
+    """A SAT system's first-pass model, whose Gaussians are those of the final one with a little more spread."""
+    means, variances = twin.means + after.means - before.means, twin.variances * after.variances / before.variances
+    return GmmSet.from_moments(twin.offsets, twin.weights, means, variances)
