@@ -44,16 +44,16 @@ def large() -> None:
 def small() -> None:
     print_head(
         "Word error rate, unadapted",
-        ["", "Gaussians", "whole", "bic", "change", "as in the paper", "uniform, likewise"],
+        ["", "Gaussians", "whole", "bic", "change", "as in the paper"],
     )
     for system, name, test, size in ((AN4, "tri3", "test", 1500), (KIDS, "tri1", "adult_dev", 1800)):
         exp, data = system / "exp" / name, system / "data" / test
         inputs, whole = (system / "data/train", system / "data/lang", exp), decoded(exp, data)
-        ours, paper, uniform = (
+        ours, paper = (
             decoded(once("bic", *inputs, overrides=overrides, rule=rule, num_gauss=size)[0], data, graph=exp / "graph")
-            for rule, overrides in (("bic", {}), ("bic", PAPER), ("uniform", PAPER))
+            for rule, overrides in (("bic", {}), ("bic", PAPER))
         )
-        print_row(f"{system.name} {name}", size, whole.wer, ours.wer, change(whole, ours), paper.wer, uniform.wer)
+        print_row(f"{system.name} {name}", size, whole.wer, ours.wer, change(whole, ours), paper.wer)
 
 
 if __name__ == "__main__":

@@ -32,14 +32,11 @@ AFTER_THE_CHANGE = (0, 10, 30, 100)
 
 
 def streams() -> None:
-    columns = [(mode, count) for mode in ("batch", "online") for count in SIZES["digits"]]
-    print_head("digits: supervised word error rate", ["", *(f"{mode} {count}" for mode, count in columns)])
+    print_head("digits, online: supervised word error rate", ["", *SIZES["digits"]])
     for name, (names, architecture) in STREAMS.items():
         overrides = {"pooled.streams": names, "pooled.architecture": architecture}
         train = DIGITS / "data/train" if "correlated" in names else None
-        runs = (
-            supervised("digits", n, "pooled", overrides, online=mode == "online", train=train) for mode, n in columns
-        )
+        runs = (supervised("digits", count, "pooled", overrides, online=True, train=train) for count in SIZES["digits"])
         print_row(name, *(run.wer for run in runs))
 
 

@@ -62,7 +62,7 @@ def scripts() -> None:
             line = f"rm -rf exp/out exp/out.si; {program} --nj {nj} {arguments}"
             return measured(stock.in_bash(line), nj, folder)
 
-        alone, own = cost(command, 1), cost(command, JOBS.nj)
+        alone, own = cost(command, 1) if "decode" in script else "", cost(command, JOBS.nj)
         theirs = cost(f"steps/{script}", JOBS.nj) if stock.is_present() else None
         print_row(f"steps/{script}", theirs or "", own, theirs.seconds / own.seconds if theirs else "", alone)
 

@@ -16,7 +16,9 @@ prepare() {
 }
 
 adapt_to_children() {
-  kaldiadapt adapt data/child_pool data/lang $model exp/children --method pooled --per corpus "${jobs[@]}"
+  # These transcripts are known to be right, and a very weak model could not tell them from wrong ones.
+  kaldiadapt adapt data/child_pool data/lang $model exp/children --method pooled --per corpus "${jobs[@]}" \
+    --set text.most_misfit=1
   decode other-children --exp exp/children
 }
 
