@@ -19,10 +19,10 @@ feats="ark,s,cs:apply-cmvn --utt2spk=ark:$1/utt2spk scp:$1/cmvn.scp scp:$1/feats
 feats+=" splice-feats $(cat $2/splice_opts) ark:- ark:- | transform-feats $2/final.mat ark:- ark:- |"
 adapted="$feats transform-feats --utt2spk=ark:$1/utt2spk ark:trans.1 ark:- ark:- |"
 cat $2/trans.[0-9]* > trans.1
-gunzip -c $2/ali.*.gz | ali-to-post ark:- ark:post
+gunzip -c $2/ali.*.gz > ali && ali-to-post ark:ali ark:post
 gmm-mixup --mix-down=$3 --power=0.25 $2/final.mdl $2/final.occs final.mdl
 for round in 1 2 3 4; do
-  gmm-acc-stats final.mdl "$adapted" ark:post stats
+  gmm-acc-stats-ali final.mdl "$adapted" ark:ali stats
   gmm-est --remove-low-count-gaussians=false --write-occs=final.occs final.mdl stats final.mdl
 done
 gmm-acc-stats-twofeats final.mdl "$adapted" "$feats" ark:post stats

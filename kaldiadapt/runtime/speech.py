@@ -20,6 +20,8 @@ from kaldiadapt.search.engine import Beam, BestPath, RawLattice
 from kaldiadapt.search.long.pieces import Unmatched
 from kaldiadapt.settings import SearchSettings
 
+_PIECE_FRAMES = 20_000
+
 
 class Want(Enum):
     """What a search must give beside its best path."""
@@ -151,6 +153,16 @@ class Untranscribed(Speeches):
         return Speech(utt, feats, states, outcome, path.score / search.acwt, arcs)
 
 
+def _pieces(speech: Speech) -> Iterator[Speech]:
+    """A long recording's statistics would take several times the room of its features."""
+    if len(speech.feats) <= _PIECE_FRAMES:
+        yield speech
+        return
+    for start in range(0, len(speech.feats), _PIECE_FRAMES):
+        feats = speech.feats[start : start + _PIECE_FRAMES]
+        yield Speech(speech.utt, feats, speech.states.between(start, start + len(feats)))
+
+
 def joined(utterances: Iterable[Speech], min_frames: int) -> Iterator[tuple[Array, Posteriors]]:
     """Utterances laid end to end, since some statistics cost less in long stretches."""
     waiting: list[Speech] = []
@@ -158,7 +170,7 @@ def joined(utterances: Iterable[Speech], min_frames: int) -> Iterator[tuple[Arra
     def flushed() -> tuple[Array, Posteriors]:
         return np.concatenate([one.feats for one in waiting]), Posteriors.joined([one.states for one in waiting])
 
-    for speech in utterances:
+    for speech in (piece for whole in utterances for piece in _pieces(whole)):
         waiting.append(speech)
         if sum(len(one.feats) for one in waiting) >= min_frames:
             yield flushed()

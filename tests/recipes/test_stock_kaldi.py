@@ -106,3 +106,23 @@ def test_run_pl_gives_the_local_result(toy, tmp_path):
     launched = toy.adapted(tmp_path / "a", jobs=kaldiadapt.Jobs(2, f"{KALDI_ROOT}/egs/wsj/s5/utils/run.pl"))
     shutil.rmtree(launched / "log")
     assert contents(launched) == contents(toy.adapted(tmp_path / "b"))
+
+
+def test_a_stock_recipe_runs_to_its_end_with_its_three_lines_changed(own):
+    shutil.copytree(own.train, own.root / "train")
+    script = f"""
+    kaldiadapt-align-fmllr --nj 2 --cmd run.pl train data/lang exp/mono exp/ali
+    steps/train_sat.sh --num-iters 4 --max-iter-inc 2 50 100 train data/lang exp/ali exp/sat
+    kaldiadapt make-graph data/lang exp/sat exp/sat/graph
+    kaldiadapt-decode-fmllr {SEARCH} exp/sat/graph data/test exp/sat/decode
+    steps/decode.sh {SEARCH} --transform-dir exp/sat/decode exp/sat/graph data/test exp/sat/again
+    kaldiadapt-align-fmllr-lats --nj 2 train data/lang exp/sat exp/lats
+    gunzip -c exp/lats/lat.*.gz | lattice-best-path ark:- ark,t:words ark:/dev/null
+    """
+    shell(script, cwd=as_recipe(own.root))
+    sat = own.root / "exp/sat"
+    first, ours, again = (
+        stock_wer(own.test, sat / "graph", *sat.glob(f"{name}/lat.*.gz")) for name in ("decode.si", "decode", "again")
+    )
+    assert max(ours, again) < first
+    assert len((own.root / "words").read_text().splitlines()) == len((own.train / "text").read_text().splitlines())

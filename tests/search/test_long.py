@@ -75,3 +75,13 @@ def test_adaptation_gives_unmatched_speech_no_weight(toy, lecture, tmp_path):
     out = toy.adapted(tmp_path / "a", data, method="pooled", settings=SHORT)
     counted = read_bundle(out / "state/0.npz", "kaldiadapt-state").arrays["sums"][:, -1].sum()
     assert counted == pytest.approx(len(feats) - 100 * starts[30, 0], abs=60)
+
+
+def test_statistics_of_a_recording_are_the_same_in_pieces(toy, lecture, tmp_path, monkeypatch):
+    sentences, feats, _ = lecture
+    data = write_data(tmp_path / "data", {"talk": ("t0", [word for words in sentences for word in words], feats)})
+    whole = toy.adapted(tmp_path / "a", data, method="pooled", settings=SHORT)
+    monkeypatch.setattr("kaldiadapt.runtime.speech._PIECE_FRAMES", 700)
+    pieces = toy.adapted(tmp_path / "b", data, method="pooled", settings=SHORT)
+    sums = (read_bundle(out / "state/0.npz", "kaldiadapt-state").arrays["sums"] for out in (whole, pieces))
+    assert_allclose(*sums, rtol=1e-3, atol=0.05)
