@@ -59,13 +59,10 @@ def recipe_folder(exp: Path, data: Path, folder: Path) -> Path:
     return folder
 
 
-def decode_folder(exp: Path, data: Path) -> Path:
-    return WORK / f"stock-{exp.parents[1].name}-{exp.name}-{data.name}"
-
-
 def decode_fmllr(exp: Path, data: Path, scale: float | None = None) -> Run:
     """`scale` picks another best path from the same lattices, as local/score.sh does."""
-    folder, (acwt, max_active) = decode_folder(exp, data), baseline_search(exp / "graph").values()
+    folder = WORK / f"stock-{exp.parents[1].name}-{exp.name}-{data.name}"
+    acwt, max_active = baseline_search(exp / "graph").values()
     if not (folder / "done").exists():
         command = in_bash(DECODE_FMLLR, JOBS.nj, acwt, max_active)
         subprocess.run(command, cwd=recipe_folder(exp, data, folder), check=True, capture_output=True)

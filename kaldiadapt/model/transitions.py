@@ -54,10 +54,6 @@ class TransitionModel:
         return offsets_of([len(arcs) for arcs in self._arcs]) + 1
 
     @cached_property
-    def state_of_tuple(self) -> dict[tuple[int, ...], int]:
-        return {tuple(row): index for index, row in enumerate(self.tuples.tolist())}
-
-    @cached_property
     def state_of_id(self) -> Array:
         return np.concatenate([[0], np.repeat(np.arange(len(self.tuples)), np.diff(self.first_id))])
 
