@@ -32,8 +32,8 @@ def with_zero_rows(rows: Array, is_used: Array) -> Array:
     return whole
 
 
-def aligned_ones(shape: tuple[int, ...]) -> Array:
-    """Of float32, starting on a cache line, so that no vector load straddles two."""
-    room = np.ones(math.prod(shape) + 16, np.float32)
-    start = -room.ctypes.data % 64 // 4
+def aligned_empty(shape: tuple[int, ...], dtype: type) -> Array:
+    """Starting on a cache line, so that no vector load straddles two."""
+    room: Array = np.empty(math.prod(shape) + 16, dtype)
+    start = -room.ctypes.data % 64 // room.itemsize
     return room[start : start + math.prod(shape)].reshape(shape)

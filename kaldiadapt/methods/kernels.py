@@ -35,26 +35,51 @@ def packed_outer(rows: Array) -> Array:
 
 
 @compiled
-def invert(matrix: Array, pivoting: bool) -> float:
-    """Gauss-Jordan in place. Returns log |det|. A positive definite matrix needs no pivoting."""
+def packed_quadratic(g: Array, rows: Array) -> float:
+    """The sum over d of rows[d]' g[d] rows[d], where each g[d] is a packed lower triangle."""
+    total = 0.0
+    for d in range(len(rows)):
+        row, start = rows[d], 0
+        for i in range(len(row)):
+            if row[i] != 0:
+                lower, partial = g[d, start : start + i + 1], 0.0
+                for j in range(i):
+                    partial += lower[j] * row[j]
+                total += row[i] * (2 * partial + lower[i] * row[i])
+            start += i + 1
+    return total
+
+
+@compiled
+def gather_columns(source: Array, places: Array, target: Array) -> None:
+    """target[:] = source[:, places], which may change the type."""
+    for index in range(len(source)):
+        row, out = source[index], target[index]
+        for column in range(len(places)):
+            out[column] = row[places[column]]
+
+
+@compiled
+def invert(matrix: Array) -> float:
+    """Gauss-Jordan in place. Returns log |det|."""
     size, log_det = len(matrix), 0.0
-    swaps, row = np.arange(size), np.empty(size)
+    swaps, row, factors = np.arange(size), np.empty(size), np.empty(size)
     for i in range(size):
-        if pivoting:
-            for j in range(i + 1, size):
-                if abs(matrix[j, i]) > abs(matrix[swaps[i], i]):
-                    swaps[i] = j
+        for j in range(i + 1, size):
+            if abs(matrix[j, i]) > abs(matrix[swaps[i], i]):
+                swaps[i] = j
+        if swaps[i] != i:
             for k in range(size):
                 matrix[i, k], matrix[swaps[i], k] = matrix[swaps[i], k], matrix[i, k]
         scale = 1 / matrix[i, i]
         log_det -= np.log(abs(scale))
-        matrix[i, i] = 1
+        for j in range(size):
+            factors[j], matrix[j, i] = matrix[j, i], j == i
         for k in range(size):
             row[k] = matrix[i, k] * scale
         for j in range(size):
-            factor, matrix[j, i] = matrix[j, i], 0
             for k in range(size):
-                matrix[j, k] -= factor * row[k]
+                matrix[j, k] -= factors[j] * row[k]
         for k in range(size):
             matrix[i, k] = row[k]
     for i in range(size - 1, -1, -1):
@@ -62,15 +87,6 @@ def invert(matrix: Array, pivoting: bool) -> float:
             for k in range(size):
                 matrix[k, i], matrix[k, swaps[i]] = matrix[k, swaps[i]], matrix[k, i]
     return log_det
-
-
-@compiled
-def invert_each(matrices: Array) -> float:
-    """Invert a stack of positive definite matrices in place. Returns the sum of their log-determinants."""
-    total = 0.0
-    for index in range(len(matrices)):
-        total += invert(matrices[index], False)
-    return total
 
 
 @compiled
@@ -110,13 +126,14 @@ def solve_side_by_side(packed: Array, ridge: Array, targets: Array) -> None:
 
 
 @compiled
-def update_rows(count: float, k: Array, g_inverse: Array, blocks: Array, iterations: int, tolerance: float) -> None:
+def update_rows(count: float, k: Array, g_inverse: Array, blocks: Array, iterations: int, tolerance: float) -> float:
     """Row-by-row fMLLR (Gales, 1998), in place, on independent blocks [n, size, size + 1].
 
     k is [n, size, size + 1] and g_inverse [n, size, size + 1, size + 1]. A block stops when a sweep gains less
     than `tolerance`. Its inverse follows each new row by a rank-one update, where Kaldi inverts afresh.
+    Returns log |det| of the result.
     """
-    size = blocks.shape[1]
+    size, log_det = blocks.shape[1], 0.0
     pulls, direction, step, cofactor = np.empty(k.shape[1:]), np.empty(size + 1), np.empty(size + 1), np.empty(size)
     for index in range(len(blocks)):
         block, cofactors = blocks[index], np.empty((size, size))
@@ -128,7 +145,7 @@ def update_rows(count: float, k: Array, g_inverse: Array, blocks: Array, iterati
                 for j in range(size + 1):
                     total += g_inverse[index, d, i, j] * k[index, d, j]
                 pulls[d, i] = total
-        invert(cofactors, True)
+        log_det += invert(cofactors)
         for _ in range(iterations):
             gain = 0.0
             for d in range(size):
@@ -154,6 +171,7 @@ def update_rows(count: float, k: Array, g_inverse: Array, blocks: Array, iterati
                 for i in range(size + 1):
                     gain += step[i] ** 2 / (2 * inverse[i, i])
                 ratio = count / alpha  # of the new determinant to the old
+                log_det += np.log(abs(ratio))
                 for i in range(size):
                     total = 0.0
                     for j in range(size):
@@ -163,3 +181,4 @@ def update_rows(count: float, k: Array, g_inverse: Array, blocks: Array, iterati
                         cofactors[i, j] -= total * cofactor[j]
             if gain < tolerance:
                 break
+    return log_det

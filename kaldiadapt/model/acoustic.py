@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from kaldiadapt.arrays import Array, aligned_ones
+from kaldiadapt.arrays import Array, aligned_empty
 from kaldiadapt.model.gmm import GmmSet
 from kaldiadapt.model.posteriors import Posteriors
 from kaldiadapt.model.regtree import RegressionTree
@@ -68,8 +68,8 @@ class AcousticModel:
         if len(matrices) > 1:
             order = np.lexsort((classes, gmm.pdf_of_gauss))
             natural, classes = natural[order], classes[order]
-        inputs = aligned_ones((len(matrices) + 1, 2 * gmm.dim + 1, BLOCK))
-        scores = aligned_ones((int(gmm.sizes.max()), BLOCK))
+        inputs = aligned_empty((len(matrices) + 1, 2 * gmm.dim + 1, BLOCK), np.float32)
+        inputs[:], scores = 1, aligned_empty((int(gmm.sizes.max()), BLOCK), np.float32)
         return Scorer(natural, gmm.offsets, classes, np.ascontiguousarray(matrices), inputs, scores)
 
     def loglikes(self, feats: Array, pdfs: Array | None = None) -> Array:
@@ -78,7 +78,9 @@ class AcousticModel:
         from kaldiadapt.model.vectors import BLOCK
 
         table = np.empty((len(feats) + BLOCK, self.gmm.num_pdfs), np.float32)
-        score_all(self.scorer, np.require(feats, np.float32, ["C", "W"]), table)
+        everything = np.arange(self.gmm.num_pdfs)
+        wanted = everything if pdfs is None else everything[pdfs]
+        score_all(self.scorer, np.require(feats, np.float32, ["C", "W"]), wanted, table)
         return table[: len(feats)] if pdfs is None else table[: len(feats), pdfs]
 
     def gaussian_posteriors(self, feats: Array, states: Posteriors, floor: float = 1e-3) -> tuple[Posteriors, float]:

@@ -59,11 +59,11 @@ def score_pdf(scorer: Scorer, pdf: int, scale: np.float32, table: Array) -> None
 
 
 @compiled_bare
-def score_all(scorer: Scorer, feats: Array, table: Array) -> None:
-    """table is [frames rounded up to whole blocks, pdfs]."""
+def score_all(scorer: Scorer, feats: Array, pdfs: Array, table: Array) -> None:
+    """Fills these columns of table, which is [frames rounded up to whole blocks, all pdfs]."""
     for start in range(0, len(feats), BLOCK):
         load_block(scorer, feats, start)
-        for pdf in range(len(scorer.offsets) - 1):
+        for pdf in pdfs:
             score_pdf(scorer, pdf, np.float32(1), table[start:])
 
 

@@ -10,6 +10,7 @@ from scipy.stats import norm
 
 from kaldiadapt.io.expdir import read_system
 from kaldiadapt.methods.fmllr import estimation
+from kaldiadapt.methods.fmllr.inversion import invert_rows
 from kaldiadapt.methods.mdl.cut import best_form, optimal_cut
 from kaldiadapt.methods.mdl.learner import MdlLearner
 from kaldiadapt.model.gmm import GmmSet
@@ -94,10 +95,21 @@ def stats(toy):
 
 @pytest.mark.parametrize("block", [0, 1, 4, 12])
 def test_the_solver_finds_a_stationary_point_of_its_form(stats, block):
-    transform, _ = estimation.solve(stats, block, iterations=500)
-    gradient = stats.k - np.einsum("dij,dj->di", stats.g, transform)
+    transform, jacobian, _ = estimation.solve(stats, block, iterations=500)
+    assert jacobian == pytest.approx(np.linalg.slogdet(transform[:, :-1])[1])
+    gradient = stats.k - np.einsum("dij,dj->di", stats.whole_g(), transform)
     gradient[:, :-1] += stats.count * np.linalg.inv(transform[:, :-1]).T
     assert np.abs(np.take_along_axis(gradient, estimation.free_columns(12, block), axis=1)).max() < 1e-3 * stats.count
+
+
+@pytest.mark.parametrize(("dim", "block"), [(3, 3), (39, 13), (40, 40), (45, 45), (84, 1), (41, 0)])
+def test_inverses_and_determinants_equal_lapacks(dim, block):
+    frames = np.random.default_rng(dim).normal(3, size=(dim, 200, dim + 1))
+    whole, columns = frames.mT @ frames, estimation.free_columns(dim, block)
+    own = np.array([matrix[np.ix_(kept, kept)] for matrix, kept in zip(whole, columns, strict=True)])
+    inverses, packed = np.empty_like(own), np.ascontiguousarray(whole[:, *np.tril_indices(dim + 1)])
+    assert invert_rows(packed, block, inverses) == pytest.approx(np.linalg.slogdet(own)[1].sum())
+    assert_allclose(inverses, np.linalg.inv(own), atol=1e-10)
 
 
 def test_the_solver_gives_the_same_bytes_wherever_its_arrays_lie(stats):

@@ -20,7 +20,7 @@ def likeliest_blend(stats: FmllrStats, transforms: Array, also: Array | None = N
     if also is not None:
         directions = np.concatenate([directions, [also - mean]])
     flat, weights = directions.reshape(len(directions), -1), np.zeros(len(directions))
-    pulled = (directions.transpose(1, 0, 2) @ stats.g).transpose(1, 0, 2).reshape(flat.shape)
+    pulled = (directions.transpose(1, 0, 2) @ stats.whole_g()).transpose(1, 0, 2).reshape(flat.shape)
     for _ in range(_NEWTON_STEPS):
         if np.linalg.matrix_rank(blend[:, :-1]) < len(blend):
             return None

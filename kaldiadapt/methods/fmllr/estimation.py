@@ -2,11 +2,13 @@
 
 import functools
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from kaldiadapt.arrays import Array, with_ones
-from kaldiadapt.methods.kernels import invert_each, packed_outer, update_rows
+from kaldiadapt.methods.fmllr.inversion import free_columns, invert_rows
+from kaldiadapt.methods.kernels import gather_columns, packed_outer, packed_quadratic, update_rows
 from kaldiadapt.methods.statistics import Statistics, weighted_sums
 from kaldiadapt.model.gmm import GmmSet
 from kaldiadapt.model.posteriors import Posteriors
@@ -32,8 +34,10 @@ def weighted_scatter(weights: Array, rows: Array) -> Array:
     return total
 
 
-def unpack_scatter(packed: Array, size: int) -> Array:
-    return np.take(packed, _triangle(size), axis=-1)
+@functools.cache
+def _places(size: int) -> tuple[Array, Array]:
+    """Of a flattened square's items in the packed triangle, and the reverse."""
+    return _triangle(size).ravel().astype(np.uint32), np.flatnonzero(np.tri(size)).astype(np.uint32)
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +46,7 @@ class FmllrStats:
 
     count: float
     k: Array  # [dim, dim + 1]
-    g: Array  # [dim, dim + 1, dim + 1]
+    g: Array  # [dim, triangle]: the lower one of each g_d
 
     def __add__(self, other: "FmllrStats") -> "FmllrStats":
         return FmllrStats(self.count + other.count, self.k + other.k, self.g + other.g)
@@ -50,22 +54,35 @@ class FmllrStats:
     def scaled(self, factor: float) -> "FmllrStats":
         return FmllrStats(factor * self.count, factor * self.k, factor * self.g)
 
+    def whole_g(self, dtype: type = np.float64) -> Array:
+        """[dim, dim + 1, dim + 1]"""
+        dim, size = self.k.shape
+        whole: Array = np.empty((dim, size * size), dtype)
+        gather_columns(self.g, _places(size)[0], whole)
+        return whole.reshape(dim, size, size)
+
     def mapped(self, square: Array) -> "FmllrStats":
         """The statistics that the frames would give after the [dim + 1, dim + 1] map."""
-        return FmllrStats(self.count, self.k @ square.T, square @ self.g @ square.T)
+        (dim, size), g = self.k.shape, np.empty(self.g.shape)
+        single = square.astype(np.float32)  # g was collected in no higher precision
+        halfway = (self.whole_g(np.float32).reshape(-1, size) @ single.T).reshape(dim, size, size)
+        gather_columns((single @ halfway).reshape(dim, -1), _places(size)[1], g)
+        return FmllrStats(self.count, self.k @ square.T, g)
 
     def centred_on(self, transform: Array) -> "FmllrStats":
         """Of statistics whose best transform is the identity: those whose best is `transform`."""
         return self.mapped(np.linalg.inv(squared_up(transform)))
 
-    def objective(self, transform: Array) -> float:
-        curvature = (self.g @ transform[:, :, None])[:, :, 0]
-        return float(self.count * log_jacobian(transform) + (transform * (self.k - 0.5 * curvature)).sum())
+    def objective(self, transform: Array, jacobian: float | None = None) -> float:
+        """`jacobian` is log |A|, if that is known."""
+        rows = np.ascontiguousarray(transform, np.float64)
+        of_volume = self.count * float(log_jacobian(rows) if jacobian is None else jacobian)
+        return of_volume + float(np.vdot(rows, self.k)) - 0.5 * packed_quadratic(self.g, rows)
 
 
 @dataclass(eq=False)
 class ClassStats(Statistics):
-    """`FmllrStats` for each leaf or node of a regression tree, with each g as its lower triangle."""
+    """`FmllrStats` for each leaf or node of a regression tree."""
 
     count: Array  # [classes]
     k: Array  # [classes, dim, dim + 1]
@@ -77,7 +94,7 @@ class ClassStats(Statistics):
         return cls(np.zeros(classes), np.zeros((classes, dim, dim + 1)), np.zeros((classes, dim, triangle)))
 
     def __getitem__(self, index: int) -> FmllrStats:
-        return FmllrStats(float(self.count[index]), self.k[index], unpack_scatter(self.g[index], self.k.shape[2]))
+        return FmllrStats(float(self.count[index]), self.k[index], self.g[index])
 
     def of_nodes(self, tree: RegressionTree) -> "ClassStats":
         return ClassStats(tree.summed(self.count), tree.summed(self.k), tree.summed(self.g))
@@ -116,40 +133,31 @@ def expected_stats(gmm: GmmSet, tree: RegressionTree, mass: Array) -> ClassStats
     return stats
 
 
-@functools.cache
-def free_columns(dim: int, block: int) -> Array:
-    """[dim, block + 1]: the columns that each row may change: its block, then the bias. Block 0 is bias only."""
-    starts = np.arange(dim) // max(block, 1) * block
-    return np.column_stack([starts[:, None] + np.arange(block), np.full(dim, dim)])
-
-
-def restricted(g: Array, block: int) -> Array:
-    """A copy of the part of g [dim, dim + 1, dim + 1] that concerns the free columns."""
-    if block == len(g):
-        return g.copy()
-    columns = free_columns(len(g), block)
-    return g[np.arange(len(g))[:, None, None], columns[:, :, None], columns[:, None, :]]
+class Solution(NamedTuple):
+    transform: Array
+    jacobian: float  # log |A|
+    information: float  # as `log_information`
 
 
 def log_information(stats: FmllrStats, block: int) -> float:
     """log det of the information matrix of the free parameters, leaving out the Jacobian's curvature."""
-    return invert_each(restricted(stats.g, block))
+    return invert_rows(stats.g, block)
 
 
 def solve(
     stats: FmllrStats, block: int, start: Array | None = None, iterations: int = KALDI_ITERATIONS, tolerance: float = 0
-) -> tuple[Array, float]:
-    """The best transform whose A has square blocks of this size, and `log_information`."""
+) -> Solution:
+    """The best transform whose A has square blocks of this size."""
     dim = len(stats.k)
     rows, columns, transform = np.arange(dim)[:, None], free_columns(dim, block), identity(dim)
-    g_inverse = restricted(stats.g, block)
-    information = invert_each(g_inverse)
+    g_inverse = np.empty((dim, block + 1, block + 1))
+    information = invert_rows(stats.g, block, g_inverse)
     if block == 0:
-        transform[:, -1] = (stats.k[:, -1] - np.diagonal(stats.g[:, :, -1])) * g_inverse.ravel()
-        return transform, information
-    shape = (dim // block, block, block + 1)
+        transform[:, -1] = (stats.k[:, -1] - np.diagonal(stats.g[:, -dim - 1 :])) * g_inverse.ravel()
+        return Solution(transform, 0.0, information)
+    shape, sweeps = (dim // block, block, block + 1), iterations if block > 1 else 1
     blocks = (transform if start is None or block < dim else start)[rows, columns].reshape(shape)
     k = stats.k[rows, columns].reshape(shape)
-    update_rows(stats.count, k, g_inverse.reshape(*shape, -1), blocks, iterations if block > 1 else 1, float(tolerance))
+    jacobian = update_rows(stats.count, k, g_inverse.reshape(*shape, -1), blocks, sweeps, float(tolerance))
     transform[rows, columns] = blocks.reshape(dim, -1)
-    return transform, information
+    return Solution(transform, jacobian, information)

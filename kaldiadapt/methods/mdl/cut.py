@@ -6,7 +6,7 @@ import numpy as np
 
 from kaldiadapt.arrays import Array
 from kaldiadapt.methods.fmllr import estimation
-from kaldiadapt.methods.fmllr.estimation import FmllrStats
+from kaldiadapt.methods.fmllr.estimation import FmllrStats, Solution
 from kaldiadapt.model.regtree import RegressionTree
 from kaldiadapt.model.transforms import identity
 
@@ -30,19 +30,20 @@ def best_form(
     data: FmllrStats, prior: FmllrStats, centre: Array, blocks: dict[str, int | None], penalty: float
 ) -> Choice:
     """`prior` is pseudo-data whose best transform is `centre`. A block size of None stands for no change."""
-    dim, posterior, unchanged = len(centre), data + prior, identity(len(centre))
-    baseline, prior_peak = data.objective(unchanged), prior.objective(centre)
-    choices = []
+    dim, posterior, unchanged = len(centre), data + prior, Solution(identity(len(centre)), 0.0, 0.0)
+    candidates = []
     for form, block in blocks.items():
-        transform, complexity = unchanged, 0.0
+        found, complexity = unchanged, 0.0
         if block is not None:
-            transform, information = estimation.solve(posterior, block, centre, _SWEEPS, _TOLERANCE)
-            complexity = 0.5 * (information - estimation.log_information(prior, block)) + PARAMETER_COST * dim * (
-                block + 1
-            )
-        gain, surprise = data.objective(transform) - baseline, prior_peak - prior.objective(transform)
-        choices.append(Choice(form, transform, surprise - gain + penalty * complexity, gain, surprise))
-    return min(choices, key=lambda choice: choice.length)
+            found = estimation.solve(posterior, block, centre, _SWEEPS, _TOLERANCE)
+            learned = found.information - estimation.log_information(prior, block)
+            complexity = 0.5 * learned + PARAMETER_COST * dim * (block + 1)
+        cost = penalty * complexity - posterior.objective(found.transform, found.jacobian)
+        candidates.append((cost, form, found, complexity))
+    _, form, (transform, jacobian, _), complexity = min(candidates, key=lambda candidate: candidate[0])
+    gain = data.objective(transform, jacobian) - data.objective(unchanged.transform, 0.0)
+    surprise = prior.objective(centre) - prior.objective(transform, jacobian)
+    return Choice(form, transform, surprise - gain + penalty * complexity, gain, surprise)
 
 
 def optimal_cut(tree: RegressionTree, lengths: Array) -> list[int]:

@@ -5,7 +5,8 @@ import functools
 import numpy as np
 
 from kaldiadapt.arrays import Array, with_ones
-from kaldiadapt.methods.fmllr.estimation import free_columns, weighted_scatter
+from kaldiadapt.methods.fmllr.estimation import weighted_scatter
+from kaldiadapt.methods.fmllr.inversion import free_columns
 from kaldiadapt.methods.kernels import solve_side_by_side
 from kaldiadapt.model.gmm import GmmSet
 from kaldiadapt.model.regtree import RegressionTree
