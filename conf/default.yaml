@@ -42,7 +42,7 @@ pooled:
   architecture: a  # which of qb and correlated restart from the pool: a both, b neither, c the first
   update: [means, weights, transitions]
   prior_frames: 10.0  # qb: each mean's prior, unless it comes from --train
-  weight_frames: 100.0  # each pdf's prior on its weights, likewise; also used by auto
+  weight_frames: 40.0  # each pdf's prior on its weights, likewise; also used by auto
   transition_frames: 50.0
   forgetting: 1.0  # online, per utterance; 0.98 remembers about the last 50
   refresh: true  # what is forgotten goes back to the starting prior
@@ -58,12 +58,16 @@ pooled:
   block_seconds: 30.0  # online: the longest time between two poolings
 
 hierarchy:  # the hierarchical stream, and the models of auto
-  leaves: 16
+  directions: 128  # of the smooth shift; 0 puts tree MLLR in its place
+  reach: 0.6  # how far a mean's shift spreads to others, as a share of their mean squared distance
+  smooth_frames: 3.0  # how firmly the smooth shift stays at zero
+  doubt_frames: 1000.0  # with so little speech, it stays twice as firmly
+  leaves: 16  # of tree MLLR; this or the next three, set without `directions`, make that 0
   bias_frames: 500.0  # how firmly each node's MLLR stays at its parent's: its bias,
   scale_frames: 700.0  # its diagonal,
   mix_frames: 3000.0  # and the rest
   phone_frames: 50.0  # how firmly the shift of a phone stays at zero,
-  pdf_frames: 15.0  # that of a pdf,
+  pdf_frames: 30.0  # that of a pdf,
   gaussian_frames: 8.0  # and that of a Gaussian
   widening: 1.0  # how much of a mean's remaining uncertainty is added to the variance
 
@@ -94,7 +98,7 @@ auto:
   search_gain: 0.5  # a pass searches only what the last full one kept, until the gain per frame since is above this
   variances: true  # adapt them too
   phone_variance_frames: 200.0  # how firmly a phone's variances keep their scale,
-  gaussian_variance_frames: 50.0  # and a Gaussian's that of its phone
+  gaussian_variance_frames: 25.0  # and a Gaussian's that of its phone
   word_share: 0.5  # of the weight that the speech gives its own word frequencies against the graph's; 0 is none
   open_vocabulary: 5000  # with fewer words, a graph is taken to fit its task and keeps its frequencies
 

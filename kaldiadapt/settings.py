@@ -71,7 +71,7 @@ class PooledSettings:
     architecture: str = _choice("a", "a", "b", "c")
     update: tuple[str, ...] = _choice(("means", "weights", "transitions"), "means", "weights", "transitions")
     prior_frames: float = _number(10.0, 0.01)
-    weight_frames: float = _number(100.0, 0.01)
+    weight_frames: float = _number(40.0, 0.01)
     transition_frames: float = _number(50.0, 0.01)
     forgetting: float = _number(1.0, 0.01, 1)
     refresh: bool = True
@@ -94,9 +94,13 @@ class HierarchySettings:
     scale_frames: float = _number(700.0, 0.01)
     mix_frames: float = _number(3000.0, 0.01)
     phone_frames: float = _number(50.0, 0.01)
-    pdf_frames: float = _number(15.0, 0.01)
+    pdf_frames: float = _number(30.0, 0.01)
     gaussian_frames: float = _number(8.0, 0.01)
     widening: float = _number(1.0, 0, 100)
+    directions: int = _number(128, 0, 2048)
+    reach: float = _number(0.6, 0.01, 100)
+    smooth_frames: float = _number(3.0, 0.01)
+    doubt_frames: float = _number(1000.0, 0)
 
 
 @dataclass(frozen=True)
@@ -129,7 +133,7 @@ class AutoSettings:
     search_gain: float = _number(0.5, 0)
     variances: bool = True
     phone_variance_frames: float = _number(200.0, 0.01)
-    gaussian_variance_frames: float = _number(50.0, 0.01)
+    gaussian_variance_frames: float = _number(25.0, 0.01)
     word_share: float = _number(0.5, 0, 0.99)
     open_vocabulary: int = _number(5000, 1)
 

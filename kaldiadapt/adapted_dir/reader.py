@@ -21,6 +21,7 @@ from kaldiadapt.methods.auto.bases import BASES
 from kaldiadapt.methods.auto.speaker import SpeakerBases, cohort_without, fold_models
 from kaldiadapt.methods.auto.statistics import Enrolment, Seen
 from kaldiadapt.methods.learner import Learner
+from kaldiadapt.methods.pooled.hierarchy import regtree_sizes
 from kaldiadapt.methods.profile.tree import ProfileTree
 from kaldiadapt.methods.table import METHODS
 from kaldiadapt.model.acoustic import AcousticModel
@@ -28,6 +29,7 @@ from kaldiadapt.model.regtree import RegressionTree
 from kaldiadapt.model.system import System
 from kaldiadapt.runtime.inputs import Inputs
 from kaldiadapt.runtime.output import require_whole
+from kaldiadapt.runtime.request import Paths
 from kaldiadapt.settings import AutoSettings, Settings
 
 MANIFEST, MANIFEST_KIND, SHARED = "adaptation.json", "kaldiadapt-adaptation", "shared.npz"
@@ -133,7 +135,7 @@ class Adaptation:
 
     def _load_speaker(self, path: Path, spec: Spec, key: str) -> Callable[[int | None], AcousticModel]:
         system, basis = self.system, BASES[str(spec.basis)]
-        self.shared.lend_trees(system, [self.settings.hierarchy.leaves])
+        self.shared.lend_trees(system, regtree_sizes(self.settings.hierarchy))
         own = speaker_stats(read_bundle(path, STATE_KIND).arrays, system)
         profile = None if spec.node is None else self.profile_tree.model(self.profile_tree.find(spec.node)).gmm
         others = cohort_without(self.shared.cohort, own, system.gmm) if basis.has_cohort else None
@@ -179,10 +181,18 @@ def opened(inputs: Inputs, folder: Path) -> Adaptation:
     return adaptation
 
 
-def with_stored_tree(settings: Settings | None, profile_tree: Path | None) -> Settings:
-    """A stored profile tree keeps its shape. How it is searched may change."""
+def with_stored(settings: Settings | None, paths: Paths, method: str | None) -> Settings:
+    """What is stored keeps the settings that shaped it. How a profile tree is searched may change."""
     settings = settings or Settings()
-    if profile_tree is None:
+    if paths.profile_tree:
+        search = {name: getattr(settings.profile, name) for name in ("stop", "level", "scoring", "keep_unadapted")}
+        settings = replace(settings, profile=replace(Adaptation(paths.profile_tree).settings.profile, **search))
+    if not paths.earlier or method is None or (earlier := Adaptation(paths.earlier)).method != method:
         return settings
-    search = {name: getattr(settings.profile, name) for name in ("stop", "level", "scoring", "keep_unadapted")}
-    return replace(settings, profile=replace(Adaptation(profile_tree).settings.profile, **search))
+    stored = {section: getattr(earlier.settings, section) for section in METHODS[method].sections}
+    for section, values in stored.items():
+        for name, given in vars(getattr(settings, section)).items():
+            if given not in (own := getattr(values, name), getattr(getattr(Settings(), section), name)):
+                fault = f"was made with {own} for '{section}.{name}', not {given}"
+                raise bad_input(paths.earlier, fault, "Leave that setting out, and its own is used")
+    return replace(settings, **stored)

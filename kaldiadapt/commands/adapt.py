@@ -1,10 +1,9 @@
 """The adapt command."""
 
 import shlex
-from dataclasses import replace
 from pathlib import Path
 
-from kaldiadapt.adapted_dir.reader import Adaptation, with_stored_tree
+from kaldiadapt.adapted_dir.reader import Adaptation, with_stored
 from kaldiadapt.adapted_dir.stock_script import PROGRAMS, SCRIPT
 from kaldiadapt.drivers.dispatch import run_method
 from kaldiadapt.drivers.frame import running
@@ -17,7 +16,7 @@ from kaldiadapt.runtime.transcribed import Transcribed
 from kaldiadapt.settings import Settings
 
 
-def _resumed(folder: Path, method: str | None, per: str | None, settings: Settings) -> tuple[Adaptation, Settings]:
+def _resumed(folder: Path, method: str | None, per: str | None) -> Adaptation:
     earlier = Adaptation(folder)
     entry = METHODS[earlier.method]
     if entry.learner is None or any(spec.state is None for spec in earlier.specs.values()):
@@ -25,11 +24,7 @@ def _resumed(folder: Path, method: str | None, per: str | None, settings: Settin
         raise bad_input(folder, fault, "Start with --method pooled, or with --method mdl --online")
     if method not in (None, earlier.method) or per not in (None, earlier.per):
         raise bad_input(folder, f"was made with --method {earlier.method} --per {earlier.per}", "Leave those flags out")
-    stored = {name: getattr(earlier.settings, name) for name in entry.sections}
-    for name, section in stored.items():
-        if getattr(settings, name) not in (section, getattr(Settings(), name)):
-            raise bad_input(folder, f"was made with other '{name}' settings", "Leave them out, and its own are used")
-    return earlier, replace(settings, **stored)
+    return earlier
 
 
 def adapt(
@@ -61,13 +56,13 @@ def adapt(
         profile_tree=profile_tree,
         mfcc_config=mfcc_config,
     )
-    settings = with_stored_tree(settings, paths.profile_tree)
     if paths.resume:
-        earlier, settings = _resumed(paths.resume, method, per, settings)
+        earlier = _resumed(paths.resume, method, per)
         method, per, online = earlier.method, earlier.per, online or earlier.is_online
     plan = Plan(method or "auto", per or "speaker", online, independent)
     require_choice("--per", plan.per, ("speaker", "corpus"))
     plan.check(paths)
+    settings = with_stored(settings, paths, plan.method)
     with running("adapt", Transcribed, Request(paths, settings, plan), out, jobs) as runner:
         notes = Notes()
         run_method(runner, notes, stands_alone=True)

@@ -1,6 +1,6 @@
 """The align command: a Kaldi alignment dir, with word and phone CTM."""
 
-from kaldiadapt.adapted_dir.reader import with_stored_tree
+from kaldiadapt.adapted_dir.reader import with_stored
 from kaldiadapt.drivers.dispatch import run_method
 from kaldiadapt.drivers.frame import running
 from kaldiadapt.drivers.last_pass import Outcomes, adapted_folder, last_pass
@@ -36,7 +36,7 @@ def align(
     )
     plan = Plan(adapt, independent=independent)
     plan.check(paths)
-    request = Request(paths, with_stored_tree(settings, paths.profile_tree), plan)
+    request = Request(paths, with_stored(settings, paths, adapt), plan)
     with running("align", Transcribed, request, out, jobs) as runner:
         inputs, staging = runner.inputs, runner.out.staging
         inputs.open_now("aligner", "text", "frame_shift")
@@ -46,7 +46,7 @@ def align(
         outcomes = Outcomes(last_pass(runner, folder), runner.out.work)
         outcomes.notes.account_for(inputs.data)
         outcomes.write_alignments(files)
-        write_times(inputs, staging, outcomes)
+        write_times(runner, outcomes)
         copy_structure(inputs.exp, staging)
         write_system(staging, inputs.system)
         if folder is not None or inputs.system.is_sat or inputs.training_transforms.files:

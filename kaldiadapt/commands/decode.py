@@ -3,7 +3,7 @@
 from dataclasses import replace
 from pathlib import Path
 
-from kaldiadapt.adapted_dir.reader import with_stored_tree
+from kaldiadapt.adapted_dir.reader import with_stored
 from kaldiadapt.drivers import kaldi_engine
 from kaldiadapt.drivers.frame import running
 from kaldiadapt.drivers.recognition import default_exp, recognise
@@ -55,7 +55,7 @@ def decode(
         raise KaldiAdaptError("--online decodes as it learns. Leave out --engine kaldi and --ali.")
     if engine == "kaldi":
         kaldi_engine.program("gmm-latgen-faster")
-    request = Request(paths, with_stored_tree(settings, paths.profile_tree), plan)
+    request = Request(paths, with_stored(settings, paths, adapt), plan)
     with running("decode", Untranscribed, request, out, jobs, engine=engine) as runner:
         recognised = recognise(runner, engine)
         return recognised.notes.publish(runner.out, recognised.score)

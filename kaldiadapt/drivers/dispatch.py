@@ -23,8 +23,6 @@ def _require_enrolment(earlier: Adaptation, inputs: Inputs) -> None:
     if not has_state or (earlier.method, earlier.per) != (plan.method, plan.per) or plan.per != "speaker":
         fault = f"comes from {earlier.method} for each {earlier.per}, and --adapt {plan.method} cannot go on from it"
         raise bad_input(earlier.folder, fault, "Use auto or pooled for each speaker, the same one for both")
-    if any(getattr(earlier.settings, name) != getattr(inputs.settings, name) for name in entry.sections):
-        raise bad_input(earlier.folder, f"was made with other settings of {earlier.method}", "Give the same ones")
 
 
 def run_method(runner: Runner[Speeches], notes: Notes, *, stands_alone: bool) -> Findings:

@@ -20,7 +20,7 @@ from kaldiadapt.io.models import read_model
 from kaldiadapt.io.segments import read_places
 from kaldiadapt.io.spelling import Speller
 from kaldiadapt.io.text import write_rows, write_text
-from kaldiadapt.io.timed_text import Timed, write_ctm
+from kaldiadapt.io.timed_text import Timed, ctm_files
 from kaldiadapt.model.acoustic import AcousticModel
 from kaldiadapt.runtime.inputs import Inputs
 from kaldiadapt.runtime.jobs import Runner
@@ -91,9 +91,9 @@ def _write_words(inputs: Inputs, folder: Path, outcomes: Outcomes) -> None:
         parts = zip(spans, outcome.path.words.tolist(), outcome.confidences.tolist(), strict=True)
         return [Timed(start * shift, end * shift, lang.words[word], sure) for (start, end), word, sure in parts]
 
-    write_ctm(
-        folder / "words.ctm", lambda: ((utt, timed(one)) for utt, one in outcomes), read_places(inputs.data.folder)
-    )
+    words = ((utt, timed(one)) for utt, one in outcomes)
+    for name, text in ctm_files("words.ctm", words, read_places(inputs.data.folder)).items():
+        write_text(folder / name, text)
 
 
 @functools.lru_cache(maxsize=1)

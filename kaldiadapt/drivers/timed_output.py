@@ -1,32 +1,56 @@
 """The times of a forced alignment, as CTM files and TextGrids."""
 
+import functools
 import itertools
 import re
 import zlib
+from collections.abc import Iterator
+from dataclasses import dataclass
 from itertools import pairwise
-from pathlib import Path
 
 from kaldiadapt.drivers.last_pass import Outcomes
 from kaldiadapt.io.datadir import group_by_value
 from kaldiadapt.io.segments import Place, read_places
-from kaldiadapt.io.text import write_rows
-from kaldiadapt.io.timed_text import Timed, write_ctm, write_textgrid
-from kaldiadapt.runtime.speech import Outcome
+from kaldiadapt.io.text import write_rows, write_text
+from kaldiadapt.io.timed_text import BY_UTTERANCE, Timed, ctm_files, textgrid
+from kaldiadapt.runtime.jobs import Runner
+from kaldiadapt.runtime.speech import Outcome, Searched
+from kaldiadapt.runtime.steps import Stored
 from kaldiadapt.runtime.transcribed import Transcribed
 from kaldiadapt.search.word_times import phones_of, spans_from_labels
 
+_UNIT_UTTERANCES = 100
+Tiers = dict[str, list[Timed]]
 
-def _phones(inputs: Transcribed, outcome: Outcome) -> list[Timed]:
+
+@dataclass(frozen=True)
+class Recordings:
+    """A unit of work."""
+
+    utts: dict[str, list[str]]  # by the recording's name
+    files: dict[str, Stored[Searched]]  # by utterance
+    places: dict[str, Place]
+
+
+@dataclass(frozen=True)
+class Times:
+    ctms: dict[str, str]  # a part of each file, by its path
+    textgrids: dict[str, str]
+    unmatched: list[list[str]]
+
+
+def _tiers(inputs: Transcribed, utt: str, outcome: Outcome) -> Tiers:
     (phones, bounds), shift = phones_of(inputs.system.transitions, outcome.path.alignment), inputs.frame_shift
-    names = (inputs.lang.phones[phone] for phone in phones)
-    return [Timed(start * shift, end * shift, name) for (start, end), name in zip(pairwise(bounds), names, strict=True)]
-
-
-def _words(inputs: Transcribed, utt: str, outcome: Outcome) -> list[Timed]:
-    spans, shift = spans_from_labels(outcome.path, inputs.system.transitions, inputs.lang.pauses), inputs.frame_shift
+    spans, names = spans_from_labels(outcome.path, phones, bounds, inputs.lang.pauses), inputs.lang.phones
     unspoken = set(outcome.unmatched.words.tolist()) if outcome.unmatched else set()
     words = [word for place, word in enumerate(inputs.text[utt].words) if place not in unspoken]
-    return [Timed(start * shift, end * shift, word) for (start, end), word in zip(spans, words, strict=True)]
+    tiers = {
+        "words": [Timed(a * shift, b * shift, word) for (a, b), word in zip(spans, words, strict=True)],
+        "phones": [Timed(a * shift, b * shift, names[n]) for (a, b), n in zip(pairwise(bounds), phones, strict=True)],
+    }
+    if outcome.unmatched is not None:
+        tiers["unmatched"] = [Timed(a, b, "not in the text") for a, b in (outcome.unmatched.frames * shift).tolist()]
+    return tiers
 
 
 def _unmatched(inputs: Transcribed, utt: str, outcome: Outcome, words: list[Timed]) -> list[Timed]:
@@ -47,37 +71,59 @@ def _file_name(name: str) -> str:
     return safe if len(safe.encode()) < 200 else f"{safe[:40]}-{zlib.crc32(name.encode()):08x}"
 
 
-def _write_textgrids(inputs: Transcribed, folder: Path, outcomes: Outcomes, places: dict[str, Place]) -> None:
-    """One for each recording. With several speakers or channels, each has its own tiers."""
-    recordings = group_by_value({utt: places.get(utt, Place(utt)).name for utt in outcomes.file_of})
-    for name, utts in recordings.items():
-        tiers: dict[str, list[Timed]] = {}
-        speakers = {utt: inputs.data.speaker_of[utt] for utt in utts}
-        for utt in sorted(utts, key=lambda utt: places.get(utt, Place(utt)).offset):
-            outcome, offset = outcomes[utt], places.get(utt, Place(utt)).offset
-            own = {"words": _words(inputs, utt, outcome), "phones": _phones(inputs, outcome)}
-            if outcome.unmatched is not None:
-                stretches = (outcome.unmatched.frames * inputs.frame_shift).tolist()
-                own["unmatched"] = [Timed(start, end, "not in the text") for start, end in stretches]
-            prefix = f"{speakers[utt]} - " if len(set(speakers.values())) > 1 else ""
-            while tiers.get(prefix + "phones") and tiers[prefix + "phones"][-1].end > offset + inputs.frame_shift:
-                prefix += "overlap - "  # the intervals of one tier cannot overlap
-            for kind, items in own.items():
-                tiers.setdefault(prefix + kind, []).extend(
-                    Timed(offset + a, offset + b, label) for a, b, label, _ in items
-                )
-        end = max(item.end for items in tiers.values() for item in items)
-        write_textgrid(folder / f"{_file_name(name)}.TextGrid", tiers, end)
+def _joined(inputs: Transcribed, own: dict[str, Tiers], offsets: dict[str, float]) -> Tiers:
+    """Those of one recording's utterances. With several speakers or channels, each has its own."""
+    tiers: Tiers = {}
+    speakers = {utt: inputs.data.speaker_of[utt] for utt in own}
+    is_shared = len(set(speakers.values())) > 1
+    for utt in sorted(own, key=offsets.__getitem__):
+        prefix, offset = f"{speakers[utt]} - " if is_shared else "", offsets[utt]
+        while tiers.get(prefix + "phones") and tiers[prefix + "phones"][-1].end > offset + inputs.frame_shift:
+            prefix += "overlap - "  # the intervals of one tier cannot overlap
+        for kind, items in own[utt].items():
+            moved = [Timed(offset + a, offset + b, label) for a, b, label, _ in items] if offset else items
+            tiers.setdefault(prefix + kind, []).extend(moved)
+    return tiers
 
 
-def write_times(inputs: Transcribed, folder: Path, outcomes: Outcomes) -> None:
-    places, rows = read_places(inputs.data.folder), []
-    write_ctm(folder / "words.ctm", lambda: ((utt, _words(inputs, utt, one)) for utt, one in outcomes), places)
-    write_ctm(folder / "phones.ctm", lambda: ((utt, _phones(inputs, one)) for utt, one in outcomes), places)
-    _write_textgrids(inputs, folder / "textgrids", outcomes, places)
-    for utt, one in ((utt, one) for utt, one in outcomes if one.unmatched):
-        offset = places.get(utt, Place(utt)).offset
-        for start, end, text, _ in _unmatched(inputs, utt, one, _words(inputs, utt, one)):
-            rows.append((utt, "text" if text else "audio", f"{offset + start:.2f}", f"{offset + end:.2f}", text))
+def format_times(inputs: Transcribed, unit: Recordings) -> Times:
+    load, tiers, rows = functools.lru_cache(1)(Stored.load), {}, []
+    offsets = {utt: unit.places.get(utt, Place(utt)).offset for utt in unit.files}
+    for utt, file in sorted(unit.files.items()):
+        outcome, offset = load(file).outcomes[utt], offsets[utt]
+        tiers[utt] = _tiers(inputs, utt, outcome)
+        for start, end, text, _ in _unmatched(inputs, utt, outcome, tiers[utt]["words"]):
+            rows.append([utt, "text" if text else "audio", f"{offset + start:.2f}", f"{offset + end:.2f}", text])
+    ctms: dict[str, str] = {}
+    for kind in ("words", "phones"):
+        ctms |= ctm_files(f"{kind}.ctm", ((utt, own[kind]) for utt, own in tiers.items()), unit.places)
+    grids = {name: _joined(inputs, {utt: tiers[utt] for utt in utts}, offsets) for name, utts in unit.utts.items()}
+    return Times(ctms, {name: textgrid(grid) for name, grid in grids.items()}, rows)
+
+
+def _units(outcomes: Outcomes, places: dict[str, Place]) -> Iterator[Recordings]:
+    unit = Recordings({}, {}, {})
+    for name, utts in group_by_value({utt: places.get(utt, Place(utt)).name for utt in outcomes.file_of}).items():
+        if len(unit.files) >= _UNIT_UTTERANCES:
+            yield unit
+            unit = Recordings({}, {}, {})
+        unit.utts[name] = utts
+        unit.files.update({utt: outcomes.file_of[utt] for utt in utts})
+        unit.places.update({utt: places.get(utt, Place(utt)) for utt in utts if places})
+    yield unit
+
+
+def write_times(runner: Runner[Transcribed], outcomes: Outcomes) -> None:
+    folder, rows = runner.out.staging, []
+    for part in runner.run("times", format_times, list(_units(outcomes, read_places(runner.inputs.data.folder)))):
+        for name, text in part.ctms.items():
+            write_text(folder / name, text, append=True)
+        for name, text in part.textgrids.items():
+            write_text(folder / "textgrids" / f"{_file_name(name)}.TextGrid", text)
+        rows += part.unmatched
+    for path in folder.glob(f"{BY_UTTERANCE}/*.ctm"):  # the parts came in the order of the recordings
+        lines = path.read_text(encoding="utf-8").split("\n")[:-1]
+        write_rows(path, ([line] for line in sorted(lines, key=lambda line: line.partition(" ")[0])))
     if rows:
-        write_rows(folder / "unmatched.tsv", [("utterance", "kind", "start", "end", "words"), *rows], "\t")
+        head = ["utterance", "kind", "start", "end", "words"]
+        write_rows(folder / "unmatched.tsv", [head, *sorted(rows, key=lambda row: row[0])], "\t")

@@ -14,6 +14,7 @@ from kaldiadapt.settings import Grid, Settings
 CONFIG_VERSION = 1
 MAX_NESTING = 20
 _MAX_GRID = 64
+_OF_TREE_MLLR = {"leaves", "bias_frames", "scale_frames", "mix_frames"}
 
 
 def parse_yaml(text: str, where: str) -> Any:
@@ -91,6 +92,8 @@ def with_values(settings: Settings, sections: Any, where: str) -> Settings:
             except ValueError as expected:
                 fault = f"expected {expected} for '{section}.{name}', found {value!r:.60}"
                 raise bad_input(where, fault, "Correct the value") from None
+        if section == "hierarchy" and _OF_TREE_MLLR & set(changes):
+            changes.setdefault("directions", 0)  # as in every file from before that setting
         settings = dataclasses.replace(settings, **{section: dataclasses.replace(vars(settings)[section], **changes)})
     return settings
 

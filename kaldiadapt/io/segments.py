@@ -55,4 +55,4 @@ def read_places(folder: Path) -> dict[str, Place]:
         own = [segment.recording, str((segment.channel or 0) + 1)]
         name, channel = fields(files[segment.recording]) if segment.recording in files else own
         places[utt] = Place(name, channel, segment.start)
-    return places
+    return {} if all(place == Place(utt) for utt, place in places.items()) else places

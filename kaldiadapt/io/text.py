@@ -56,6 +56,8 @@ def read_text(path: Path) -> str:
 
 
 def fields(text: str, limit: int = 0) -> list[str]:
+    if text.isascii() and text.isprintable():  # the usual case, and the quick one
+        return text.rstrip().split(None, limit or -1)
     text = text.strip(_BLANKS)
     return _SEPARATOR.split(text, maxsplit=limit) if text else []
 
@@ -104,9 +106,10 @@ def read_symbols(path: Path) -> dict[str, int]:
     return symbols
 
 
-def write_text(path: Path, text: str) -> None:
+def write_text(path: Path, text: str, *, append: bool = False) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
-    path.write_text(text, encoding="utf-8", newline="\n")
+    with path.open("a" if append else "w", encoding="utf-8", newline="\n") as file:
+        file.write(text)
 
 
 def write_rows(path: Path, rows: Iterable[Iterable[object]], separator: str = " ") -> None:

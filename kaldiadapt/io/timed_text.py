@@ -1,11 +1,12 @@
 """Labels with their times: CTM files and Praat TextGrids."""
 
-from collections.abc import Callable, Iterable
-from pathlib import Path
+from collections.abc import Iterable
+from itertools import pairwise
 from typing import NamedTuple
 
+import numpy as np
+
 from kaldiadapt.io.segments import Place
-from kaldiadapt.io.text import write_rows, write_text
 
 BY_UTTERANCE = "by_utterance"  # holds the CTM files in each utterance's own time, where that differs
 
@@ -17,50 +18,59 @@ class Timed(NamedTuple):
     confidence: float | None = None
 
 
-def _ctm_row(place: Place, item: Timed) -> list[str]:
-    row = [place.name, place.channel, f"{place.offset + item.start:.3f}", f"{item.end - item.start:.3f}", item.label]
-    return row if item.confidence is None else [*row, f"{item.confidence:.2f}"]
+def _ctm_lines(place: Place, items: list[Timed]) -> list[str]:
+    head, offset = f"{place.name} {place.channel}", place.offset
+    return [
+        f"{head} {offset + start:.3f} {end - start:.3f} {label}{'' if sure is None else f' {sure:.2f}'}\n"
+        for start, end, label, sure in items
+    ]
 
 
-def write_ctm(
-    path: Path, utterances: Callable[[], Iterable[tuple[str, list[Timed]]]], places: dict[str, Place]
-) -> None:
-    """In the time of the recordings. `utterances` is called once for each file."""
-    own = (_ctm_row(Place(utt), item) for utt, items in utterances() for item in items)
-    if all(place == Place(utt) for utt, place in places.items()):
-        write_rows(path, own)
-        return
-    write_rows(path.parent / BY_UTTERANCE / path.name, own)
-    rows = (_ctm_row(places.get(utt, Place(utt)), item) for utt, items in utterances() for item in items)
-    write_rows(path, sorted(rows, key=lambda row: (row[0], row[1], float(row[2]))))
+def _by_recording(line: str) -> tuple[str, str, float]:
+    name, channel, start, _ = line.split(" ", 3)
+    return name, channel, float(start)
 
 
-def _filled(items: list[Timed], end: float) -> list[Timed]:
-    """Praat wants intervals that cover the whole time and do not overlap."""
-    intervals, now = [], 0.0
-    for item in sorted(items):
-        start, stop = max(round(item.start, 4), now), round(item.end, 4)
-        if stop > start:
-            intervals += [Timed(now, start, ""), Timed(start, stop, item.label)]
-            now = stop
-    return [item for item in (*intervals, Timed(now, end, "")) if item.end > item.start]
+def ctm_files(name: str, utterances: Iterable[tuple[str, list[Timed]]], places: dict[str, Place]) -> dict[str, str]:
+    """The texts by their paths. That of `name` is in the time of the recordings."""
+    own, placed = [], []
+    for utt, items in utterances:
+        own.append("".join(_ctm_lines(Place(utt), items)))
+        placed += _ctm_lines(places.get(utt, Place(utt)), items) if places else []
+    if not places:
+        return {name: "".join(own)}
+    return {f"{BY_UTTERANCE}/{name}": "".join(own), name: "".join(sorted(placed, key=_by_recording))}
 
 
 def _quoted(text: str) -> str:
     return '"' + text.replace('"', '""') + '"'
 
 
-def write_textgrid(path: Path, tiers: dict[str, list[Timed]], end: float) -> None:
-    end = round(end, 4)
+def _filled(items: list[Timed], end: float) -> tuple[list[float], list[str]]:
+    """Bounds, and the labels between them. Praat wants intervals that cover the whole time and do not overlap."""
+    bounds, labels = [0.0], []
+    ordered = sorted(items)
+    for (start, stop), item in zip(np.round([item[:2] for item in ordered], 4).tolist(), ordered, strict=True):
+        if stop > max(start, bounds[-1]):
+            if start > bounds[-1]:
+                bounds.append(start)
+                labels.append("")
+            bounds.append(stop)
+            labels.append(item.label)
+    return ([*bounds, end], [*labels, ""]) if end > bounds[-1] else (bounds, labels)
+
+
+def textgrid(tiers: dict[str, list[Timed]]) -> str:
+    end = float(np.round(max(item.end for items in tiers.values() for item in items), 4))
     lines = ['File type = "ooTextFile"', 'Object class = "TextGrid"', "", "xmin = 0", f"xmax = {end}"]
     lines += ["tiers? <exists>", f"size = {len(tiers)}", "item []:"]
     for number, (name, items) in enumerate(tiers.items(), 1):
-        intervals = _filled(items, end)
+        bounds, labels = _filled(items, end)
         head = ['class = "IntervalTier"', f"name = {_quoted(name)}", "xmin = 0", f"xmax = {end}"]
-        lines += [f"    item [{number}]:", *(" " * 8 + line for line in (*head, f"intervals: size = {len(intervals)}"))]
+        lines += [f"    item [{number}]:", *(" " * 8 + line for line in (*head, f"intervals: size = {len(labels)}"))]
         lines += [
-            f"        intervals [{index}]:\n            xmin = {one.start}\n            xmax = {one.end}\n"
-            f"            text = {_quoted(one.label)}"
-            for index, one in enumerate(intervals, 1)
+            f"        intervals [{index}]:\n            xmin = {start}\n            xmax = {stop}\n"
+            f"            text = {_quoted(label)}"
+            for index, ((start, stop), label) in enumerate(zip(pairwise(map(str, bounds)), labels, strict=True), 1)
         ]
-    write_text(path, "\n".join(lines) + "\n")
+    return "\n".join(lines) + "\n"

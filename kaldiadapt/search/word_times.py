@@ -18,10 +18,9 @@ def phones_of(transitions: TransitionModel, alignment: Array) -> tuple[list[int]
     return transitions.phone_of_id[alignment[starts]].tolist(), [*starts.tolist(), len(alignment)]
 
 
-def spans_from_labels(path: BestPath, transitions: TransitionModel, pauses: frozenset[int]) -> list[Span]:
+def spans_from_labels(path: BestPath, phones: list[int], bounds: list[int], pauses: frozenset[int]) -> list[Span]:
     """For a forced alignment, whose labels lie on first frames. A word runs up to the next, less any pause."""
-    (phones, bounds), spans = phones_of(transitions, path.alignment), []
-    firsts = (np.searchsorted(bounds[:-1], path.word_frames, side="right") - 1).tolist()
+    firsts, spans = (np.searchsorted(bounds[:-1], path.word_frames, side="right") - 1).tolist(), []
     for first, end in pairwise([*firsts, len(phones)]):
         last = next((index for index in range(end - 1, first, -1) if phones[index] not in pauses), first)
         spans.append((bounds[first], bounds[last + 1]))

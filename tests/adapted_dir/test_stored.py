@@ -17,7 +17,7 @@ from numpy.testing import assert_allclose
 import kaldiadapt
 from kaldiadapt.adapted_dir.reader import Adaptation
 from kaldiadapt.io.datadir import DataDir
-from kaldiadapt.io.models import parse_gmm
+from kaldiadapt.io.models import parse_gmm, read_model
 from kaldiadapt.io.tables import read_archive
 from tests.fuzz import STORED
 from tests.helpers import COMMAND
@@ -41,7 +41,7 @@ def test_adapted_dirs_give_the_models_that_they_gave(name, tmp_path):
     assert kaldiadapt.decode(GRAPH, DATA, tmp_path, exp=EXP, adapted=STORED / name).skipped == {}
 
 
-@pytest.mark.parametrize("version", ["v1", "v2"])
+@pytest.mark.parametrize("version", ["v1", "v2", "v3"])
 def test_compact_state_expands_to_the_stored_archive(version):
     folder = STORED.with_name(version) / "auto"
     for key, gmm in read_archive(folder / "models.ark", parse_gmm).items():
@@ -60,6 +60,25 @@ def test_states_resume(name, tmp_path):
     kaldiadapt.adapt(DATA, STORED / "lang", EXP, tmp_path, resume=STORED / name)
     before, after = ([one["frames"] for one in Adaptation(path).reports.values()] for path in (STORED / name, tmp_path))
     assert np.array_equal(after, 2 * np.array(before))
+
+
+def test_a_state_goes_on_under_its_own_settings_where_defaults_have_changed(tmp_path):
+    stored = Adaptation(STORED / "pooled").settings
+    same = kaldiadapt.load_settings(overrides={"hierarchy.pdf_frames": stored.hierarchy.pdf_frames})
+    kaldiadapt.adapt(DATA, STORED / "lang", EXP, tmp_path / "a", resume=STORED / "pooled", settings=same)
+    kaldiadapt.decode(GRAPH, DATA, tmp_path / "b", exp=EXP, adapted=STORED / "pooled", adapt="pooled")
+    assert stored.hierarchy.directions == 0
+    assert Adaptation(tmp_path / "a").settings.hierarchy == stored.hierarchy
+    assert Adaptation(tmp_path / "b").settings.pooled == stored.pooled != kaldiadapt.Settings().pooled
+    other = kaldiadapt.load_settings(overrides={"hierarchy.pdf_frames": 7})
+    with pytest.raises(kaldiadapt.KaldiAdaptError, match=r"15.0 for 'hierarchy.pdf_frames', not 7.0"):
+        kaldiadapt.adapt(DATA, STORED / "lang", EXP, tmp_path / "c", resume=STORED / "pooled", settings=other)
+
+
+def test_an_online_state_with_a_smooth_shift_opens():
+    adapter, folder = kaldiadapt.OnlineAdapter(EXP, graph=GRAPH), STORED.with_name("v3")
+    adapter.load(folder / "online.npz")
+    assert_allclose(adapter.model.gmm.means, read_model(folder / "online.mdl").gmm.means, atol=1e-3)
 
 
 def test_an_online_state_opens():

@@ -96,11 +96,16 @@ def test_adaptation_goes_on_from_an_enrolment(toy, tmp_path, method):
         "alone": {"adapt": method},
         "both": {"adapted": enrolled, "adapt": method},
     }
-    results = {name: toy.decoded(tmp_path / name, **options) for name, options in runs.items()}
-    assert results["both"].score.errors <= results["alone"].score.errors
+    # Four takes, since a single word can decide one.
+    data = [write_data(tmp_path / take, new_speakers(take)) for take in "bcde"]
+    errors = {
+        name: sum(toy.decoded(tmp_path / name, one, **options).score.errors for one in data)
+        for name, options in runs.items()
+    }
+    assert errors["both"] <= errors["alone"]
     if method == "auto":  # pooled holds nothing out, and may learn its own errors back
-        assert results["both"].score.errors <= results["enrolled"].score.errors
-    means = {name: Adaptation(results[name].folder).model("x").gmm.means for name in ("alone", "both")}
+        assert errors["both"] <= errors["enrolled"]
+    means = {name: Adaptation(tmp_path / name).model("x").gmm.means for name in ("alone", "both")}
     assert not np.allclose(means["both"], means["alone"]) and not np.allclose(
         means["both"], Adaptation(enrolled).model("x").gmm.means
     )

@@ -8,11 +8,14 @@ from numpy.testing import assert_allclose
 from scipy.integrate import quad
 from scipy.stats import norm
 
+from kaldiadapt.arrays import with_ones
 from kaldiadapt.io.expdir import read_system
-from kaldiadapt.methods.pooled.hierarchy import nested_shifts
+from kaldiadapt.methods.pooled.hierarchy import Hierarchy, nested_shifts
 from kaldiadapt.methods.pooled.mllr import TreeMllr
+from kaldiadapt.methods.pooled.smooth import SmoothShifts, positions, prior_covariance
 from kaldiadapt.methods.pooled.streams import Normal, forget, pool, quasi_bayes, sigmoid_weight
 from kaldiadapt.methods.priors import SpeakerPrior, estimate_prior
+from kaldiadapt.settings import HierarchySettings
 from tests.helpers import contents, settings
 
 
@@ -67,11 +70,34 @@ def test_the_sigmoid_weight_is_zero_until_a_gaussian_is_seen():
 def test_nested_shifts_equal_the_dense_posterior():
     random = np.random.default_rng(0)
     pdfs, phones = np.array([0, 0, 1, 2, 2, 3]), np.array([0, 0, 1, 1])
+    levels = [(pdfs, np.array([5.0])), (phones, np.array([2.0])), (None, np.array([3.0]))]
     precisions, residuals = random.uniform(0.1, 5, (6, 1)), random.standard_normal((6, 1))
-    design = np.hstack([np.eye(4)[pdfs], np.eye(2)[phones[pdfs]]])
-    system = design.T @ (precisions * design) + np.diag([2.0] * 4 + [3.0] * 2)
-    found = nested_shifts(precisions, residuals, [(pdfs, np.array([2.0])), (phones, np.array([3.0]))])
+    design = np.hstack([np.eye(6), np.eye(4)[pdfs], np.eye(2)[phones[pdfs]]])
+    system = design.T @ (precisions * design) + np.diag([5.0] * 6 + [2.0] * 4 + [3.0] * 2)
+    found = nested_shifts(precisions, precisions * residuals, levels)
     assert_allclose(found, design @ np.linalg.solve(system, design.T @ (precisions * residuals)), rtol=1e-4)
+
+
+def test_smooth_shifts_with_every_direction_equal_exact_gaussian_process_regression(toy):
+    system, random = read_system(toy.exp), np.random.default_rng(0)
+    gmm, points = system.gmm, positions(system.gmm, system.mass, 0.6)
+    counts = (random.uniform(1, 9, gmm.num_gauss) * (np.arange(gmm.num_gauss) % 3 > 0)).astype(np.float32)
+    offsets, seen = random.standard_normal(gmm.means.shape), counts > 0
+    sums = (2 * counts[:, None] * with_ones(gmm.means + offsets)).astype(np.float32)
+    covariance = prior_covariance(points, points[seen])
+    exact = covariance @ np.linalg.solve(covariance[seen] + np.diag(3 / counts[seen]), offsets[seen])
+    found = SmoothShifts(gmm, system.mass, gmm.num_gauss, 0.6).fitted(sums, gmm.means, counts, 3)
+    assert_allclose(found, exact, atol=2e-3)
+
+
+@pytest.mark.parametrize("directions", [0, 128])
+def test_the_hierarchy_carries_a_planted_map_to_unseen_gaussians(toy, directions):
+    system, random = read_system(toy.exp), np.random.default_rng(0)
+    gmm, seen = system.gmm, np.arange(system.gmm.num_gauss) % 4 > 0
+    planted = 1.1 * gmm.means + random.standard_normal(12)
+    own = HierarchySettings(directions=directions, gaussian_frames=1e4)
+    found = Hierarchy(system, gmm, own).means(1e4 * seen[:, None] * with_ones(planted))
+    assert np.abs(found - planted)[~seen].mean() < 0.1 * np.abs(gmm.means - planted)[~seen].mean()
 
 
 @pytest.mark.parametrize("block", [4, 12])

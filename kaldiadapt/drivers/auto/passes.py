@@ -18,6 +18,7 @@ from kaldiadapt.errors import KaldiAdaptError, log
 from kaldiadapt.methods.auto.bases import TRANSFORM, UNADAPTED_BASIS
 from kaldiadapt.methods.auto.selection import select
 from kaldiadapt.methods.auto.statistics import Fold, SpeakerStats
+from kaldiadapt.methods.pooled.hierarchy import regtree_sizes
 from kaldiadapt.methods.profile.cepstral_model import CepstralModel
 from kaldiadapt.methods.profile.search import best_node, rescorer
 from kaldiadapt.methods.profile.tree import node_name
@@ -197,7 +198,7 @@ def _cepstral_model(runner: Runner, notes: Notes) -> CepstralModel | None:
 
 def adapt_automatically(runner: Runner[Speeches], method: str, notes: Notes) -> Findings:
     inputs, auto = runner.inputs, runner.inputs.settings.auto
-    shared = Shared.with_trees(inputs.system, [inputs.settings.hierarchy.leaves])
+    shared = Shared.with_trees(inputs.system, regtree_sizes(inputs.settings.hierarchy))
     passes = _Passes(runner, replace(shared, cepstral=_cepstral_model(runner, notes)))
     passes.first(groups_of(inputs))
     first = Mapped([file for one in passes.speakers.values() for file in one.heard], Stored.load)

@@ -45,7 +45,7 @@ class Refiner:
                     moments, means, auto.phone_variance_frames, auto.gaussian_variance_frames
                 )
             weights = adapted_weights(gmm, counts, self.settings.pooled.weight_frames)
-            gmm = hierarchy.widened(gmm.with_means(means, weights), counts, scales)
+            gmm = hierarchy.predictive(means, weights, counts, scales)
         return AcousticModel(self.system.transitions, gmm, self.transform)
 
 

@@ -1,19 +1,22 @@
-"""The hierarchical estimate of a speaker's means: tree MLLR, then shifts by phone, by pdf and by Gaussian.
+"""The hierarchical estimate of a speaker's means: a smooth shift or tree MLLR, then shifts by phone, pdf and Gaussian.
 
 Each level has a normal prior centred on the level above, so a level moves only as far as its own data justify.
 """
 
+import functools
+
 import numpy as np
 
 from kaldiadapt.arrays import Array
+from kaldiadapt.methods.pooled import kernels
 from kaldiadapt.methods.pooled.mllr import TreeMllr
+from kaldiadapt.methods.pooled.smooth import SmoothShifts
 from kaldiadapt.methods.statistics import Moments, observed_offsets, weighted_sums
 from kaldiadapt.model.gmm import GmmSet
 from kaldiadapt.model.system import System
 from kaldiadapt.settings import HierarchySettings
 
 _SILENCE_SHARE = 0.1  # silence must not set the scale of the priors for speech
-_LEAST_SCALE = 0.1  # digital silence must not take a variance to zero
 
 
 def adapted_weights(gmm: GmmSet, counts: Array, prior_frames: float) -> Array:
@@ -25,25 +28,40 @@ def _group_sums(values: Array, groups: Array) -> Array:
     return weighted_sums(values, np.arange(len(groups)), groups, np.ones(len(groups)), groups.max() + 1)
 
 
-def nested_shifts(precisions: Array, residuals: Array, levels: list[tuple[Array, Array]]) -> Array:
-    """The posterior mean, for each item, of the shifts that it shares with its groups.
+def nested_shifts(precisions: Array, pulls: Array, levels: list[tuple[Array | None, Array]]) -> Array:
+    """The posterior mean, for each item, of its own shift plus those that it shares with its groups.
 
-    Item i observes the sum of its groups' shifts as residuals[i], with precisions[i]. Each level, finest first,
-    gives the group of every member of the level below and each group's prior precision.
+    Item i observes that sum as pulls[i] / precisions[i], with precisions[i]. Each level, finest first, gives the
+    group above every member, if there is one, and the prior precision of a member's own shift.
     """
     groups, prior = levels[0]
-    total = _group_sums(precisions, groups)
-    mean = _group_sums(precisions * residuals, groups) / np.maximum(total, 1e-30)
-    share = total / (total + prior)
-    above = nested_shifts(share * prior, mean, levels[1:]) if levels[1:] else 0
-    return (above + share * (mean - above))[groups]
+    kept = prior / (precisions + prior)
+    if groups is None:
+        return kept * pulls / prior
+    above = nested_shifts(_group_sums(kept * precisions, groups), _group_sums(kept * pulls, groups), levels[1:])
+    return kept * (above[groups] + pulls / prior)
 
 
-def gain_per_frame(before: GmmSet, after: GmmSet, sums: Array) -> float:
+def gain_per_frame(gmm: GmmSet, means: Array, sums: Array) -> float:
     """What the new means alone add to the log-likelihood of the frames behind `sums`."""
-    counts, old, new = sums[:, -1:], before.means, after.means
-    gain = ((new - old) * (sums[:, :-1] - 0.5 * counts * (new + old)) * before.inv_vars).sum(dtype=np.float64)
-    return float(gain / max(counts.sum(), 1))
+    counts, moves = sums[:, -1], (means - gmm.means) * gmm.inv_vars
+    gains = np.einsum("gd,gd->g", moves, sums[:, :-1]) - 0.5 * counts * np.einsum("gd,gd->g", moves, means + gmm.means)
+    return float(gains.sum(dtype=np.float64) / max(counts.sum(), 1))
+
+
+def _speech_mass(system: System) -> Array:
+    mass = system.mass * system.silence_weighted(_SILENCE_SHARE)
+    return mass / mass.sum()
+
+
+@functools.lru_cache(maxsize=2)
+def _smooth_shifts(system: System, directions: int, reach: float) -> SmoothShifts:
+    """Over the system's own means, whichever basis is adapted: Gaussians that were near one another stay so."""
+    return SmoothShifts(system.gmm, _speech_mass(system), directions, reach)
+
+
+def regtree_sizes(settings: HierarchySettings) -> list[int]:
+    return [] if settings.directions else [settings.leaves]
 
 
 class Hierarchy:
@@ -55,38 +73,52 @@ class Hierarchy:
     def __init__(
         self, system: System, gmm: GmmSet, settings: HierarchySettings, stiffness: Array | None = None
     ) -> None:
-        self.gmm, self._settings = gmm, settings
-        mass = system.mass * system.silence_weighted(_SILENCE_SHARE)
-        mass /= mass.sum()
+        self.gmm, self._settings, mass = gmm, settings, _speech_mass(system)
         relative = np.ones(gmm.num_gauss) if stiffness is None else stiffness / np.median(stiffness)
         self._own_frames = (settings.gaussian_frames * relative).astype(np.float32)
-        self._mllr = TreeMllr(gmm, system.regtree(settings.leaves), mass, gmm.dim)
+        self._top = (
+            _smooth_shifts(system, settings.directions, settings.reach)
+            if settings.directions
+            else TreeMllr(gmm, system.regtree(settings.leaves), mass, gmm.dim)
+        )
         self._phone_of_pdf = np.unique(system.transitions.pdf_owners[:, 0], return_inverse=True)[1]
         precision = (mass @ gmm.inv_vars).astype(np.float32)
-        self._levels = [
-            (gmm.pdf_of_gauss, settings.pdf_frames * precision),
-            (self._phone_of_pdf, settings.phone_frames * precision),
+        self._levels: list[tuple[Array | None, Array]] = [
+            (self._phone_of_pdf, settings.pdf_frames * precision),
+            (None, settings.phone_frames * precision),
         ]
 
     def _telling(self, counts: Array) -> Array:
         """A Gaussian may move by itself, so however often it is seen it tells the others only so much."""
         return counts * self._own_frames / (counts + self._own_frames)
 
+    def _top_shifts(self, sums: Array, telling: Array) -> Array:
+        top, own = self._top, self._settings
+        if isinstance(top, SmoothShifts):
+            # A few utterances share quirks of their own, which say nothing of the speaker.
+            frames = own.smooth_frames * (1 + own.doubt_frames / max(float(telling.sum()), 1))
+            return top.fitted(sums, self.gmm.means, telling, frames)
+        offsets = observed_offsets(self.gmm, sums)[1]
+        return top.offsets(top.shrunk(telling, offsets, own.bias_frames, own.scale_frames, own.mix_frames))
+
     def means(self, sums: Array) -> Array:
-        settings, (counts, offsets) = self._settings, observed_offsets(self.gmm, sums)
-        telling, frames = self._telling(counts), (settings.bias_frames, settings.scale_frames, settings.mix_frames)
-        moved = self._mllr.offsets(self._mllr.shrunk(telling, offsets, *frames))
-        moved = moved + nested_shifts(telling[:, None] * self.gmm.inv_vars, offsets - moved, self._levels)
-        return self.gmm.means + moved + (telling / self._own_frames)[:, None] * (offsets - moved)
+        gmm, sums = self.gmm, np.ascontiguousarray(sums, np.float32)
+        telling, totals = self._telling(sums[:, -1]), np.zeros((2, gmm.num_pdfs, gmm.dim), np.float32)
+        means = np.ascontiguousarray(self._top_shifts(sums, telling), np.float32)
+        means += gmm.means
+        kernels.add_residuals(gmm.pdf_of_gauss, sums, means, gmm.inv_vars, telling, totals)
+        shifts = nested_shifts(totals[0], totals[1], self._levels)
+        kernels.move_means(gmm.pdf_of_gauss, shifts, sums, self._own_frames, means)
+        return means
 
     def variance_scales(self, moments: Moments, means: Array, phone_frames: float, gaussian_frames: float) -> Array:
         """[gauss, dim]: the spread about `means` over the model's own, shrunk to the phone's, and that to 1."""
-        counts, phones = moments.sums[:, -1:], self._phone_of_pdf[self.gmm.pdf_of_gauss]
-        spread = (
-            np.maximum(moments.squares + means * (counts * means - 2 * moments.sums[:, :-1]), 0) * self.gmm.inv_vars
-        )
-        of_phone = (_group_sums(spread, phones) + phone_frames) / (_group_sums(counts, phones) + phone_frames)
-        return np.maximum((spread + gaussian_frames * of_phone[phones]) / (counts + gaussian_frames), _LEAST_SCALE)
+        counts, phones = moments.sums[:, -1], self._phone_of_pdf[self.gmm.pdf_of_gauss]
+        spread = np.empty_like(means)
+        kernels.spreads(moments.sums, moments.squares, means, self.gmm.inv_vars, spread)
+        of_phone = (_group_sums(spread, phones) + phone_frames) / (_group_sums(counts[:, None], phones) + phone_frames)
+        kernels.shrink_spreads(phones, gaussian_frames * of_phone, counts + gaussian_frames, spread)
+        return spread
 
     def uncertainty(self, counts: Array) -> Array:
         """[gauss, 1]: about the posterior variance of each mean, as a share of the Gaussian's own variance."""
@@ -95,8 +127,9 @@ class Hierarchy:
         shared = 1 / (pdf_counts + settings.pdf_frames) + 1 / (phone_counts + settings.phone_frames)
         return (1 / (counts + self._own_frames) + shared[self.gmm.pdf_of_gauss]).astype(np.float32)[:, None]
 
-    def widened(self, gmm: GmmSet, counts: Array, scales: Array | None = None) -> GmmSet:
-        """The predictive model: each variance times its scale, plus what is still unknown about its mean."""
-        factor = 1 / (1 + self._settings.widening * self.uncertainty(counts))
-        factor = factor if scales is None else factor / scales
-        return GmmSet(gmm.offsets, gmm.weights, gmm.means_invvars * factor, gmm.inv_vars * factor)
+    def predictive(self, means: Array, weights: Array, counts: Array, scales: Array | None = None) -> GmmSet:
+        """Each variance times its scale, plus what is still unknown about its mean."""
+        inv_vars = self.gmm.inv_vars * (1 / (1 + self._settings.widening * self.uncertainty(counts)))
+        if scales is not None:
+            inv_vars /= scales
+        return GmmSet(self.gmm.offsets, weights.astype(np.float32), means * inv_vars, inv_vars)

@@ -11,7 +11,7 @@ from kaldiadapt.errors import KaldiAdaptError
 from kaldiadapt.methods.fmllr.estimation import ClassStats
 from kaldiadapt.methods.fmllr.single import block_size, collect_global, map_transform
 from kaldiadapt.methods.learner import Estimate, Learner
-from kaldiadapt.methods.pooled.hierarchy import Hierarchy, adapted_weights, gain_per_frame
+from kaldiadapt.methods.pooled.hierarchy import Hierarchy, adapted_weights, gain_per_frame, regtree_sizes
 from kaldiadapt.methods.pooled.mllr import TreeMllr
 from kaldiadapt.methods.pooled.streams import Normal, forget, pool, quasi_bayes, sigmoid_weight
 from kaldiadapt.methods.priors import SpeakerPrior
@@ -61,8 +61,8 @@ class PooledLearner(Learner[PooledStats]):
 
     @classmethod
     def tree_sizes(cls, settings: Settings) -> list[int]:
-        sizes = {"hierarchical": settings.hierarchy.leaves, "mllr": settings.pooled.mllr_leaves}
-        return [size for stream, size in sizes.items() if stream in settings.pooled.streams]
+        sizes = {"hierarchical": regtree_sizes(settings.hierarchy), "mllr": [settings.pooled.mllr_leaves]}
+        return [size for stream, own in sizes.items() if stream in settings.pooled.streams for size in own]
 
     def __init__(self, system: System, settings: Settings, prior: SpeakerPrior | None = None) -> None:
         super().__init__(system, settings, prior)
@@ -130,39 +130,48 @@ class PooledLearner(Learner[PooledStats]):
         belief = forget(belief, float(self.memory.decay[0]), self._start if own.refresh else None)
         return quasi_bayes(belief, block, gmm.inv_vars, self.prior if name == "correlated" else None)
 
-    def _evolved(self) -> tuple[Array | None, Array, dict[str, Normal], Normal]:
-        """The speaker's transform, the sums behind it, each stream's posterior, and their pool."""
-        own, transform = self._own, None
-        sums = self.stats.sums
-        block = sums if self.memory.block is None else self.memory.block
-        if self.stats.fmllr is not None:
-            transform = map_transform(self.system, self.stats.fmllr[0], self.settings.fmllr).astype(np.float32)
-            sums, block = (values @ squared_up(transform).T.astype(np.float32) for values in (sums, block))
+    def _behind_transform(self) -> tuple[Array | None, Array, Array]:
+        """The speaker's transform, and behind it all the sums and those of the current block."""
+        sums, block = self.stats.sums, self.memory.block
+        if self.stats.fmllr is None:
+            return None, sums, sums if block is None else block
+        transform = map_transform(self.system, self.stats.fmllr[0], self.settings.fmllr).astype(np.float32)
+        square = squared_up(transform).T.astype(np.float32)
+        sums = sums @ square
+        return transform, sums, sums if block is None else block @ square
+
+    def _evolved(self, sums: Array, block: Array) -> tuple[dict[str, Normal], Normal]:
+        """Each stream's posterior, and their pool."""
+        own = self._own
         beliefs = {name: self._stream(name, sums, block) for name in own.streams}
         if len(beliefs) == 1:
-            return transform, sums, beliefs, beliefs[own.streams[0]]
+            return beliefs, beliefs[own.streams[0]]
         weight = sigmoid_weight(sums[:, -1], own.alpha, own.beta)
         others = len(beliefs) - len(self._evolving)
         if not others or not self._evolving:
             weight = np.full_like(weight, not others)
         weights = [weight / len(self._evolving) if name in _EVOLVING else (1 - weight) / others for name in beliefs]
-        return transform, sums, beliefs, pool(list(beliefs.values()), weights)
+        return beliefs, pool(list(beliefs.values()), weights)
 
     def _solve(self) -> Estimate:
         own, base, transitions = self._own, self.system.gmm, self.system.transitions
         if not self.stats.sums[:, -1].any():
             return Estimate(self.system.unadapted, Report())
-        transform, sums, _, pooled = self._evolved()
+        transform, sums, block = self._behind_transform()
         weight_frames = own.weight_frames if self.prior is None else self.prior.weight_frames
-        weights = adapted_weights(base, sums[:, -1], weight_frames) if "weights" in own.update else None
-        gmm = base.with_means(pooled.mean if "means" in own.update else base.means, weights)
+        weights = adapted_weights(base, sums[:, -1], weight_frames) if "weights" in own.update else base.weights
         if own.streams == ("hierarchical",):
-            gmm = _hierarchy(self.system, self.settings, self.prior).widened(gmm, sums[:, -1])
+            hierarchy = _hierarchy(self.system, self.settings, self.prior)
+            means = hierarchy.means(sums) if "means" in own.update else base.means
+            gmm = hierarchy.predictive(means, weights, sums[:, -1])
+        else:
+            means = self._evolved(sums, block)[1].mean if "means" in own.update else base.means
+            gmm = base.with_means(means, weights)
         if "transitions" in own.update:
             transitions = transitions.updated(self.stats.transitions, own.transition_frames)
         report = Report(
             changed=True,
-            gain_per_frame=round(gain_per_frame(base, gmm, sums), 4),
+            gain_per_frame=round(gain_per_frame(base, means, sums), 4),
             choice="+".join(own.streams),
             gaussians_seen=int((sums[:, -1] >= 0.5).sum()),
         )
@@ -171,7 +180,7 @@ class PooledLearner(Learner[PooledStats]):
     def _settle(self) -> None:
         model, memory = self.estimate().model, self.memory
         if memory.block is not None:
-            _, _, beliefs, pooled = self._evolved()
+            beliefs, pooled = self._evolved(*self._behind_transform()[1:])
             # (a) all restart from the pool, (b) none does, (c) only the first of several does.
             restarting = {"a": self._evolving, "b": [], "c": self._evolving[:1]}[self._own.architecture]
             for name, kept in memory.beliefs.items():
