@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from kaldiadapt.arrays import Array
 
@@ -66,10 +67,12 @@ class Pipeline:
         """[frames, blocks x dim]: deltas or spliced frames, with the edge frames repeated."""
         window = self.filters.shape[1]
         left = window // 2 if self.matrix is None else self.left_context
-        neighbours = feats[np.clip(np.arange(len(feats)) + np.arange(window)[:, None] - left, 0, len(feats) - 1)]
-        if self.matrix is None:
-            neighbours = (self.filters @ neighbours.reshape(window, -1)).reshape(-1, *feats.shape)
-        return np.ascontiguousarray(neighbours.transpose(1, 0, 2)).reshape(len(feats), -1)
+        padded = feats.take(np.arange(-left, len(feats) + window - 1 - left), axis=0, mode="clip")
+        if self.matrix is not None:
+            return sliding_window_view(padded.ravel(), window * feats.shape[1])[:: feats.shape[1]].copy()
+        neighbours = sliding_window_view(padded.ravel(), feats.size)[:: feats.shape[1]].copy()
+        blocks = (self.filters @ neighbours).reshape(-1, *feats.shape)
+        return np.ascontiguousarray(blocks.transpose(1, 0, 2)).reshape(len(feats), -1)
 
     def __call__(self, feats: Array, stats: Array) -> Array:
         """A long utterance goes in pieces, since spliced frames take several times the room of the result."""

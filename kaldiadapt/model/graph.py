@@ -47,7 +47,7 @@ class Graph:
     def from_arcs(cls, sources: Array, arcs: Array, finals: Array, start: int = 0) -> "Graph":
         order = np.argsort(sources, kind="stable")
         return cls(
-            start, finals.astype(np.float32), offsets_of(np.bincount(sources, minlength=len(finals))), arcs[order]
+            start, finals.astype(np.float32), offsets_of(np.bincount(sources, minlength=len(finals))), arcs.take(order)
         )
 
 

@@ -175,7 +175,7 @@ class Engine:
         numbers, best = network.origins[links["step"]], np.empty(len(links), np.int64)
         work = np.empty(count, np.float32), np.empty(count, np.int64)
         length = kernels.best_links(costs, links, used[FRONT] + totals.argmin(), *work, best)
-        arcs, end_costs = graph.arcs[numbers], np.concatenate([np.full(used[FRONT], np.inf), finals])
+        arcs, end_costs = graph.arcs.take(numbers), np.concatenate([np.full(used[FRONT], np.inf), finals])
         best = best[:length][::-1]
-        path = BestPath.along(arcs[best], -float(floors.sum() + totals.min()), is_complete)
+        path = BestPath.along(arcs.take(best), -float(floors.sum() + totals.min()), is_complete)
         return RawLattice(path, links, numbers, arcs, end_costs, floors, beam.acwt, best)
