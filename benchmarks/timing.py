@@ -11,6 +11,7 @@ from pathlib import Path
 from benchmarks.protocols import ROOT, WORK
 
 OUT = WORK / "timed"
+_ENVIRONMENT = os.environ | {"OPENBLAS_NUM_THREADS": "1", "PYTHONDONTWRITEBYTECODE": ""}  # an installation has bytecode
 
 
 @dataclass(frozen=True)
@@ -33,8 +34,8 @@ def measured(command: list[str], cores: int = 1, cwd: Path = ROOT) -> Cost:
     allowed = ",".join(map(str, sorted(os.sched_getaffinity(0))[:cores]))
     wrapper = ["taskset", "-c", allowed, "time", "-f", "%M", "-o", str(WORK / "peak")]
     with (WORK / "timed.log").open("w") as log:
-        start, environment = time.perf_counter(), os.environ | {"OPENBLAS_NUM_THREADS": "1"}
-        status = subprocess.run([*wrapper, *command], cwd=cwd, env=environment, stdout=log, stderr=log).returncode
+        start = time.perf_counter()
+        status = subprocess.run([*wrapper, *command], cwd=cwd, env=_ENVIRONMENT, stdout=log, stderr=log).returncode
     if status:
         sys.exit(f"A timed command failed. See {log.name}")
     return Cost(time.perf_counter() - start, int((WORK / "peak").read_text()) // 1024)

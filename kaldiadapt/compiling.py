@@ -10,6 +10,7 @@ from typing import Any
 
 _FAST_MATH = {"reassoc", "contract", "nsz", "arcp"}  # not "nnan" or "ninf": a numerical failure must stay visible
 _CALLED_ACROSS_FILES = ("compiling.py", "model/vectors.py", "model/kernels.py", "search/hmms.py", "search/network.py")
+_NEWEST_KNOWN_NUMBA = (0, 68)  # raise it after reading numba.core.caching again
 _kernels: dict[str, Any] = {}
 
 
@@ -23,12 +24,30 @@ def _drop_stale_code(cache: Path) -> None:
                 index.unlink()
 
 
-def _compiled(function: Callable[..., Any], **options: Any) -> Any:
-    from numba import njit
+def _load_lightly(load: Callable[[Any, Any], Any], signature: Any, context: Any) -> Any:
+    """Numba readies its whole compiler before it reads its cache, which takes half a second.
 
-    kernel = njit(cache=True, fastmath=_FAST_MATH, error_model="numpy", no_cfunc_wrapper=True, **options)(function)
+    Cached code needs only the runtime. Where there is none, compiling readies the rest.
+    """
+    from numba.core.runtime import rtsys
+
+    context.refresh = functools.partial(rtsys.initialize, context)
+    try:
+        return load(signature, context)
+    finally:
+        del context.refresh
+
+
+def _compiled(function: Callable[..., Any], **options: Any) -> Any:
+    import numba
+
+    kernel = numba.njit(cache=True, fastmath=_FAST_MATH, error_model="numpy", no_cfunc_wrapper=True, **options)(
+        function
+    )
     if hasattr(kernel, "stats"):  # not under NUMBA_DISABLE_JIT
         _drop_stale_code(Path(kernel.stats.cache_path))
+        if numba.version_info.short <= _NEWEST_KNOWN_NUMBA:
+            kernel._cache.load_overload = functools.partial(_load_lightly, kernel._cache.load_overload)
         _kernels[f"{function.__module__}:{function.__name__}"] = kernel
     return kernel
 

@@ -1,5 +1,7 @@
 """Messages to standard error, and the user's faults as one line."""
 
+import atexit
+import gc
 import logging
 import os
 import sys
@@ -16,6 +18,7 @@ class _Formatter(logging.Formatter):
 def guarded(work: Callable[[], int], quiet: bool = False) -> int:
     """Run with messages on standard error, and with one line in place of a traceback for the user's faults."""
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # starting threads that are never used takes time
+    atexit.register(gc.freeze)  # or the last collections would take a quarter of a second
     handler = logging.StreamHandler()
     handler.setFormatter(_Formatter())
     log.addHandler(handler)
