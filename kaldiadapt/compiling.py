@@ -9,7 +9,14 @@ from pathlib import Path
 from typing import Any
 
 _FAST_MATH = {"reassoc", "contract", "nsz", "arcp"}  # not "nnan" or "ninf": a numerical failure must stay visible
-_CALLED_ACROSS_FILES = ("compiling.py", "model/vectors.py", "model/kernels.py", "search/hmms.py", "search/network.py")
+_CALLED_ACROSS_FILES = (
+    "compiling.py",
+    "methods/fmllr/lanes.py",
+    "model/vectors.py",
+    "model/kernels.py",
+    "search/hmms.py",
+    "search/network.py",
+)
 _NEWEST_KNOWN_NUMBA = (0, 68)  # raise it after reading numba.core.caching again
 _kernels: dict[str, Any] = {}
 

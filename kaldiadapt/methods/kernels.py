@@ -60,36 +60,6 @@ def gather_columns(source: Array, places: Array, target: Array) -> None:
 
 
 @compiled
-def invert(matrix: Array) -> float:
-    """Gauss-Jordan in place. Returns log |det|."""
-    size, log_det = len(matrix), 0.0
-    swaps, row, factors = np.arange(size), np.empty(size), np.empty(size)
-    for i in range(size):
-        for j in range(i + 1, size):
-            if abs(matrix[j, i]) > abs(matrix[swaps[i], i]):
-                swaps[i] = j
-        if swaps[i] != i:
-            for k in range(size):
-                matrix[i, k], matrix[swaps[i], k] = matrix[swaps[i], k], matrix[i, k]
-        scale = 1 / matrix[i, i]
-        log_det -= np.log(abs(scale))
-        for j in range(size):
-            factors[j], matrix[j, i] = matrix[j, i], j == i
-        for k in range(size):
-            row[k] = matrix[i, k] * scale
-        for j in range(size):
-            for k in range(size):
-                matrix[j, k] -= factors[j] * row[k]
-        for k in range(size):
-            matrix[i, k] = row[k]
-    for i in range(size - 1, -1, -1):
-        if swaps[i] != i:
-            for k in range(size):
-                matrix[k, i], matrix[k, swaps[i]] = matrix[k, swaps[i]], matrix[k, i]
-    return log_det
-
-
-@compiled
 def solve_side_by_side(packed: Array, ridge: Array, targets: Array) -> None:
     """Solve (g + diag(ridge)) x = target for many small systems at once, by LDL'. x replaces `targets`.
 
@@ -123,62 +93,3 @@ def solve_side_by_side(packed: Array, ridge: Array, targets: Array) -> None:
                 total[n] -= packed[j * (j + 1) // 2 + i, n] * targets[j, n]
         for n in range(count):
             targets[i, n] = total[n]
-
-
-@compiled
-def update_rows(count: float, k: Array, g_inverse: Array, blocks: Array, iterations: int, tolerance: float) -> float:
-    """Row-by-row fMLLR (Gales, 1998), in place, on independent blocks [n, size, size + 1].
-
-    k is [n, size, size + 1] and g_inverse [n, size, size + 1, size + 1]. A block stops when a sweep gains less
-    than `tolerance`. Its inverse follows each new row by a rank-one update, where Kaldi inverts afresh.
-    Returns log |det| of the result.
-    """
-    size, log_det = blocks.shape[1], 0.0
-    pulls, direction, step, cofactor = np.empty(k.shape[1:]), np.empty(size + 1), np.empty(size + 1), np.empty(size)
-    for index in range(len(blocks)):
-        block, cofactors = blocks[index], np.empty((size, size))
-        for d in range(size):
-            for i in range(size):
-                cofactors[d, i] = block[i, d]
-            for i in range(size + 1):
-                total = 0.0
-                for j in range(size + 1):
-                    total += g_inverse[index, d, i, j] * k[index, d, j]
-                pulls[d, i] = total
-        log_det += invert(cofactors)
-        for _ in range(iterations):
-            gain = 0.0
-            for d in range(size):
-                inverse, curvature, slope = g_inverse[index, d], 0.0, 0.0
-                for i in range(size + 1):
-                    total = 0.0
-                    for j in range(size):
-                        total += inverse[i, j] * cofactors[d, j]
-                    direction[i] = total
-                for i in range(size):
-                    cofactor[i] = cofactors[d, i]
-                for i in range(size):
-                    curvature += cofactor[i] * direction[i]
-                    slope += cofactor[i] * pulls[d, i]
-                # Of the two stationary points, the better lies on the side of the slope.
-                root = np.sqrt(slope * slope + 4 * curvature * count)
-                alpha = 2 * count / (slope + (root if slope >= 0 else -root))
-                for i in range(size + 1):
-                    direction[i] = alpha * direction[i] + pulls[d, i]
-                for i in range(size + 1):
-                    step[i] = direction[i] - block[d, i]
-                    block[d, i] = direction[i]
-                for i in range(size + 1):
-                    gain += step[i] ** 2 / (2 * inverse[i, i])
-                ratio = count / alpha  # of the new determinant to the old
-                log_det += np.log(abs(ratio))
-                for i in range(size):
-                    total = 0.0
-                    for j in range(size):
-                        total += cofactors[i, j] * step[j]
-                    total /= ratio
-                    for j in range(size):
-                        cofactors[i, j] -= total * cofactor[j]
-            if gain < tolerance:
-                break
-    return log_det

@@ -80,23 +80,29 @@ class RegressionTree:
         return totals
 
 
-def _divergences(means: Array, variances: Array, mass: Array, side: Array) -> Array:
-    """Symmetric KL divergence of every Gaussian from the moment-matched centroid of those on `side`."""
-    share = mass * side / (mass * side).sum()
-    centre = share @ means
-    spread = share @ (variances + means**2) - centre**2
-    distance = (means - centre) ** 2
-    return 0.5 * ((variances + distance) / spread + (spread + distance) / variances - 2).sum(axis=1)
+def _terms(means: Array, variances: Array) -> Array:
+    """[gauss, 4 dim + 1]: a divergence is linear in these."""
+    pulls = means / variances
+    return np.hstack([means, variances + means**2, pulls, 1 / variances, (means * pulls).sum(axis=1, keepdims=True)])
 
 
-def _split(means: Array, variances: Array, mass: Array) -> Array:
+def _divergences(terms: Array, mass: Array) -> Array:
+    """Symmetric KL divergence of every Gaussian from their moment-matched centroid under these masses."""
+    dim = terms.shape[1] // 4
+    centre, squares = np.split(mass @ terms[:, : 2 * dim] / mass.sum(), 2)
+    precision = 1 / (squares - centre**2)
+    factors = np.concatenate([-2 * centre * precision, precision, -2 * centre, squares, [1]])
+    return 0.5 * (terms @ factors + centre**2 @ precision) - dim
+
+
+def _split(means: Array, variances: Array, terms: Array, mass: Array) -> Array:
     """Two-means under that divergence, started along the main axis. True marks one side; neither is empty."""
     scaled = (means - mass @ means / mass.sum()) / np.sqrt(mass @ variances / mass.sum())
     axis = np.linalg.eigh((scaled.T * mass) @ scaled)[1][:, -1]
     side = np.zeros(len(means), bool)
     side[np.argsort(scaled @ axis, kind="stable")[len(means) // 2 :]] = True
     for _ in range(_SPLIT_ITERATIONS):
-        nearer = _divergences(means, variances, mass, side) < _divergences(means, variances, mass, ~side)
+        nearer = _divergences(terms, mass * side) < _divergences(terms, mass * ~side)
         if nearer.all() or not nearer.any() or (nearer == side).all():
             break
         side = nearer
@@ -109,18 +115,19 @@ def build_regression_tree(gmm: GmmSet, mass: Array, is_silence: Array, max_leave
     mass [gauss] is each Gaussian's share of the training data, and is_silence [gauss] is a mask.
     """
     means, variances = gmm.means.astype(np.float64), gmm.variances.astype(np.float64)
+    terms = _terms(means, variances)
     groups, parents, leaves = [np.arange(gmm.num_gauss)], [0], {0}
     queue = [(0.0, 0)] if gmm.num_gauss > 1 else []
     while queue and len(leaves) < max_leaves:
         node = heapq.heappop(queue)[1]
         group = groups[node]
         mixed = 0 < is_silence[group].sum() < len(group)
-        side = is_silence[group] if mixed else _split(means[group], variances[group], mass[group])
+        side = is_silence[group] if mixed else _split(means[group], variances[group], terms[group], mass[group])
         leaves.remove(node)
         for part in (group[side], group[~side]):
             leaves.add(len(groups))
             if len(part) > 1:
-                spread = _divergences(means[part], variances[part], mass[part], np.ones(len(part), bool))
+                spread = _divergences(terms[part], mass[part])
                 # The root of the mass keeps silence, with its many frames, from taking most of the leaves.
                 heapq.heappush(queue, (-float(np.sqrt(mass[part]) @ spread), len(groups)))
             groups.append(part)

@@ -11,6 +11,7 @@ from scipy.stats import norm
 from kaldiadapt.io.expdir import read_system
 from kaldiadapt.methods.fmllr import estimation
 from kaldiadapt.methods.fmllr.inversion import invert_rows
+from kaldiadapt.methods.fmllr.single import prior_frame
 from kaldiadapt.methods.mdl.cut import best_form, optimal_cut
 from kaldiadapt.methods.mdl.learner import MdlLearner
 from kaldiadapt.model.gmm import GmmSet
@@ -102,6 +103,15 @@ def test_the_solver_finds_a_stationary_point_of_its_form(stats, block):
     assert np.abs(np.take_along_axis(gradient, estimation.free_columns(12, block), axis=1)).max() < 1e-3 * stats.count
 
 
+@pytest.mark.parametrize("dim", [39, 40, 85])
+def test_the_solver_finds_a_planted_transform_whose_rows_fill_one_vector_or_more(dim):
+    random = np.random.default_rng(dim)
+    gmm = GmmSet.from_moments(np.array([0, 300]), np.ones(300), random.normal(0, 3, (300, dim)), np.ones((300, dim)))
+    planted = identity(dim) + random.normal(0, 0.02, (dim, dim + 1))
+    stats = estimation.expected_stats(gmm, RegressionTree.single(300), np.ones(300))[0].centred_on(planted)
+    assert_allclose(estimation.solve(stats, dim, iterations=200).transform, planted, atol=1e-3)
+
+
 @pytest.mark.parametrize(("dim", "block"), [(3, 3), (39, 13), (40, 40), (45, 45), (84, 1), (41, 0)])
 def test_inverses_and_determinants_equal_lapacks(dim, block):
     frames = np.random.default_rng(dim).normal(3, size=(dim, 200, dim + 1))
@@ -166,3 +176,14 @@ def test_a_tree_with_a_leaf_for_every_gaussian_collects_what_its_root_does(toy):
     deep, whole = (estimation.collect(system.gmm, tree, *speech) for tree in trees)
     assert_allclose(deep.g.sum(axis=0), whole.g[0], rtol=1e-3, atol=0.1)
     assert deep.count.tolist() == np.bincount(speech[1].ids, minlength=len(deep.count)).tolist()
+
+
+@pytest.mark.parametrize("penalty", [0, 0.15, 1, 5, 50, 5000])
+def test_skipping_forms_loses_none_that_would_win(toy, stats, penalty):
+    prior, centre = prior_frame(read_system(toy.exp), 1.0).scaled(100), identity(12) + 0.01
+    blocks = {"unchanged": None, "bias": 0, "diagonal": 1, "block": 4, "full": 12}
+    known = estimation.log_information(prior, 12) - 24 * np.linalg.slogdet(centre[:, :-1])[1]
+    prior = prior.centred_on(centre)
+    each = (best_form(stats, prior, centre, {name: block}, penalty) for name, block in blocks.items())
+    best, found = min(each, key=lambda one: one.length), best_form(stats, prior, centre, blocks, penalty, known)
+    assert (found.form, found.length) == (best.form, pytest.approx(best.length, abs=0.1))

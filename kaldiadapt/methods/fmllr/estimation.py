@@ -6,9 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kaldiadapt.arrays import Array, with_ones
+from kaldiadapt.arrays import Array, aligned_empty, with_ones
 from kaldiadapt.methods.fmllr.inversion import free_columns, invert_rows
-from kaldiadapt.methods.kernels import gather_columns, packed_outer, packed_quadratic, update_rows
+from kaldiadapt.methods.fmllr.rows import padded_width, update_rows
+from kaldiadapt.methods.kernels import gather_columns, packed_outer, packed_quadratic
 from kaldiadapt.methods.statistics import Statistics, weighted_sums
 from kaldiadapt.model.gmm import GmmSet
 from kaldiadapt.model.posteriors import Posteriors
@@ -150,10 +151,11 @@ def solve(
     """The best transform whose A has square blocks of this size."""
     dim = len(stats.k)
     rows, columns, transform = np.arange(dim)[:, None], free_columns(dim, block), identity(dim)
-    g_inverse = np.empty((dim, block + 1, block + 1))
+    g_inverse = aligned_empty((dim, block + 1, padded_width(block + 1)), np.float64)
+    g_inverse[:, :, block + 1 :] = 0
     information = invert_rows(stats.g, block, g_inverse)
     if block == 0:
-        transform[:, -1] = (stats.k[:, -1] - np.diagonal(stats.g[:, -dim - 1 :])) * g_inverse.ravel()
+        transform[:, -1] = (stats.k[:, -1] - np.diagonal(stats.g[:, -dim - 1 :])) * g_inverse[:, 0, 0]
         return Solution(transform, 0.0, information)
     shape, sweeps = (dim // block, block, block + 1), iterations if block > 1 else 1
     blocks = (transform if start is None or block < dim else start)[rows, columns].reshape(shape)

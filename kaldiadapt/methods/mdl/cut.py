@@ -27,20 +27,32 @@ class Choice:
 
 
 def best_form(
-    data: FmllrStats, prior: FmllrStats, centre: Array, blocks: dict[str, int | None], penalty: float
+    data: FmllrStats,
+    prior: FmllrStats,
+    centre: Array,
+    blocks: dict[str, int | None],
+    penalty: float,
+    full_information: float | None = None,
 ) -> Choice:
-    """`prior` is pseudo-data whose best transform is `centre`. A block size of None stands for no change."""
+    """`prior` is pseudo-data whose best transform is `centre`. A block size of None stands for no change.
+
+    `full_information` is the prior's for a full matrix, if that is known.
+    """
     dim, posterior, unchanged = len(centre), data + prior, Solution(identity(len(centre)), 0.0, 0.0)
-    candidates = []
-    for form, block in blocks.items():
-        found, complexity = unchanged, 0.0
+    least, ceiling = np.inf, np.inf
+    # Each form holds the poorer ones. None of those fits better, so most need not be solved.
+    for name, block in sorted(blocks.items(), key=lambda item: 1 if item[1] is None else -item[1]):
+        found, size = unchanged, 0.0 if block is None else PARAMETER_COST * dim * (block + 1)
+        if penalty * size - ceiling > least:
+            continue
         if block is not None:
             found = estimation.solve(posterior, block, centre, _SWEEPS, _TOLERANCE)
-            learned = found.information - estimation.log_information(prior, block)
-            complexity = 0.5 * learned + PARAMETER_COST * dim * (block + 1)
-        cost = penalty * complexity - posterior.objective(found.transform, found.jacobian)
-        candidates.append((cost, form, found, complexity))
-    _, form, (transform, jacobian, _), complexity = min(candidates, key=lambda candidate: candidate[0])
+        ceiling = posterior.objective(found.transform, found.jacobian)
+        if block is not None and penalty * size - ceiling <= least:
+            known = full_information if block == dim else None
+            size += 0.5 * (found.information - (estimation.log_information(prior, block) if known is None else known))
+        if not penalty * size - ceiling > least:
+            least, form, complexity, (transform, jacobian, _) = penalty * size - ceiling, name, size, found
     gain = data.objective(transform, jacobian) - data.objective(unchanged.transform, 0.0)
     surprise = prior.objective(centre) - prior.objective(transform, jacobian)
     return Choice(form, transform, surprise - gain + penalty * complexity, gain, surprise)

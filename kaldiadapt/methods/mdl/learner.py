@@ -8,7 +8,7 @@ import numpy as np
 
 from kaldiadapt.arrays import Array
 from kaldiadapt.methods.fmllr import estimation
-from kaldiadapt.methods.fmllr.estimation import ClassStats
+from kaldiadapt.methods.fmllr.estimation import ClassStats, FmllrStats
 from kaldiadapt.methods.fmllr.single import block_size, map_transform, whole_model
 from kaldiadapt.methods.learner import Estimate, Learner
 from kaldiadapt.methods.mdl.cut import Choice, best_form, optimal_cut
@@ -18,17 +18,17 @@ from kaldiadapt.model.acoustic import AcousticModel
 from kaldiadapt.model.posteriors import Posteriors
 from kaldiadapt.model.regtree import RegressionTree
 from kaldiadapt.model.system import System
-from kaldiadapt.model.transforms import ClassTransforms, identity, squared_up
-from kaldiadapt.settings import Settings
+from kaldiadapt.model.transforms import ClassTransforms, identity, log_jacobian, squared_up
+from kaldiadapt.settings import MdlSettings, Settings
 
 
 @functools.lru_cache(maxsize=2)
-def _prior_frames(system: System, tree: RegressionTree, silence_weight: float) -> ClassStats:
-    """For every node, one frame of the model's own expected statistics."""
-    mass = system.mass * system.silence_weighted(max(silence_weight, 1e-6))
+def _priors(system: System, tree: RegressionTree, settings: MdlSettings) -> list[tuple[FmllrStats, float]]:
+    """For every node, the model's own expected statistics, and their information on a full matrix."""
+    mass = system.mass * system.silence_weighted(max(settings.silence_weight, 1e-6))
     nodes = estimation.expected_stats(system.gmm, tree, mass).of_nodes(tree)
-    counts = nodes.count[:, None, None]
-    return ClassStats(np.ones(tree.num_nodes), nodes.k / counts, nodes.g / counts)
+    priors = (nodes[node].scaled(settings.prior_frames / nodes.count[node]) for node in range(tree.num_nodes))
+    return [(prior, estimation.log_information(prior, system.gmm.dim)) for prior in priors]
 
 
 class MdlLearner(Learner[ClassStats]):
@@ -70,20 +70,23 @@ class MdlLearner(Learner[ClassStats]):
         Children share the cost of reaching that centre, or a split would get the parent's transform for nothing.
         """
         tree, settings = self.tree, self._settings
-        priors = _prior_frames(self.system, tree, settings.silence_weight)
+        priors, dim = _priors(self.system, tree, settings), self.system.gmm.dim
         choices: dict[int, Choice] = {}
-        waiting = [(tree.root, identity(self.system.gmm.dim), 0.0)]
+        waiting = [([tree.root], identity(dim), 0.0)]
         while waiting:
-            node, centre, owed = waiting.pop()
-            data = nodes[node]
-            prior = priors[node].scaled(settings.prior_frames).centred_on(centre)
-            data = data if front is None else data.mapped(squared_up(front))
-            choice = best_form(data, prior, centre, self._blocks, settings.penalty)
-            choices[node] = replace(choice, length=choice.length + owed)
-            # Without frames, no subtree can pay for itself.
-            descends = data.count > 0 if settings.depth is None else tree.depths[node] < settings.depth
-            below = tree.children[node] if descends else []
-            waiting += [(child, choice.transform, (owed + choice.surprise) / len(below)) for child in below]
+            siblings, centre, owed = waiting.pop()
+            back, stretch = np.linalg.inv(squared_up(centre)), 2 * dim * float(log_jacobian(centre))
+            for node in siblings:
+                prior, information = priors[node]
+                data = nodes[node] if front is None else nodes[node].mapped(squared_up(front))
+                choice = best_form(
+                    data, prior.mapped(back), centre, self._blocks, settings.penalty, information - stretch
+                )
+                choices[node] = replace(choice, length=choice.length + owed)
+                # Without frames, no subtree can pay for itself.
+                descends = data.count > 0 if settings.depth is None else tree.depths[node] < settings.depth
+                if descends and (below := tree.children[node]):
+                    waiting.append((below, choice.transform, (owed + choice.surprise) / len(below)))
         return choices
 
     def _solve(self) -> Estimate:
