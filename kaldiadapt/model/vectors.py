@@ -112,3 +112,18 @@ def sum_in_logs(_: Any, scores: Any, count: Any) -> Any:
         b.store(b.fadd(b.load(peak), code.log(b.load(total))), code.row(scores, count.type(0)), align=4)
 
     return types.void(scores, types.intp), emit
+
+
+@intrinsic
+def prefetch(_: Any, items: Any, index: Any) -> Any:
+    """Start to bring items[index] into the cache. Any index is safe."""
+
+    def emit(*call: Any) -> None:
+        code, number = _Code(*call), ir.IntType(32)
+        b, (items, index) = code.builder, code.arguments
+        address = b.bitcast(b.gep(items, [index]), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, number, number, number])
+        function = cgutils.get_or_insert_function(b.module, kind, "llvm.prefetch.p0")
+        b.call(function, [address, number(0), number(3), number(1)])  # for reading, in every level, of data
+
+    return types.void(items, types.uintp), emit

@@ -11,7 +11,7 @@ import numpy as np
 from kaldiadapt.arrays import Array
 from kaldiadapt.compiling import compiled_bare
 from kaldiadapt.model.kernels import Scorer, load_block, score_pdf
-from kaldiadapt.model.vectors import BLOCK
+from kaldiadapt.model.vectors import BLOCK, prefetch
 from kaldiadapt.search.network import Layout
 
 LINK = np.dtype([("source", "u4"), ("target", "u4"), ("step", "u4"), ("cost", "f4")])
@@ -146,6 +146,7 @@ def _pass_frame(layout: Layout, trellis: Trellis, scorer: Scorer, block: Block, 
     for source in range(old, front):
         state = states[token_states[source]]
         sources[num_active], firsts[num_active], ends[num_active] = source, state.first, state.epsilon
+        prefetch(steps, state.first)
         num_active += np.uint64(costs[source] < cutoff)
     if not block.is_scored[-1]:
         _score_reached(scorer, steps, scratch, np.int64(num_active), block, limits.acwt)
@@ -166,6 +167,7 @@ def _pass_frame(layout: Layout, trellis: Trellis, scorer: Scorer, block: Block, 
     for index in range(num_links, num_offers):
         offer = links[index]
         source, reached, place, cost = offer.source, offer.target, offer.step, offer.cost
+        prefetch(states, links[min(index + np.uint64(24), num_offers)].target)
         known = np.uint64(states[reached].token)
         token_states[num_tokens], costs[num_tokens] = reached, cost
         is_recent = known - front < num_tokens - front
