@@ -178,6 +178,8 @@ def opened(inputs: Inputs, folder: Path) -> Adaptation:
     """Once for each process of a command."""
     adaptation = Adaptation(folder)
     adaptation.check(inputs.system)
+    if folder not in inputs.paths.by_role().values():  # this command has made it, so its base need not be read
+        adaptation.system = inputs.system
     return adaptation
 
 

@@ -33,6 +33,7 @@ from kaldiadapt.runtime.speech import Untranscribed
 from kaldiadapt.runtime.steps import chunks
 
 _PLAIN_TRANSFORMS = "trans.1"
+_UNIT_MEGABYTES = 25
 
 
 def _write_transforms(inputs: Inputs, folder: Path, findings: Findings, name: str) -> None:
@@ -58,11 +59,12 @@ def expand(inputs: Inputs, keys: list[str], folder: Path) -> dict[str, Array]:
 def _write_models(runner: Runner, keys: list[str]) -> None:
     """An archive while that is small. Beyond, each entry is a pipe that expands the compact state."""
     inputs, out, gmm = runner.inputs, runner.out, runner.inputs.system.gmm
-    if len(keys) * gmm.num_gauss * (2 * gmm.dim + 2) * 4e-6 > inputs.settings.output.max_archive_megabytes:
+    megabytes = gmm.num_gauss * (2 * gmm.dim + 2) * 4e-6
+    if len(keys) * megabytes > inputs.settings.output.max_archive_megabytes:
         start = [sys.executable, "-m", "kaldiadapt", "export", "--quiet", "--", str(out.path)]
         write_rows(out.staging / "models.scp", ((key, shlex.join([*start, key, "-"]), "|") for key in keys))
         return
-    step = runner.run("models", expand, chunks(keys, 5), out.staging)
+    step = runner.run("models", expand, chunks(keys, max(min(int(_UNIT_MEGABYTES / megabytes), 5), 1)), out.staging)
     entries = ((key, encoded.tobytes()) for part in step for key, encoded in part.items())
     offsets = write_archive(out.staging / "models.ark", entries)
     write_rows(out.staging / "models.scp", ((key, f"{out.path / 'models.ark'}:{at}") for key, at in offsets.items()))

@@ -15,12 +15,13 @@ from kaldiadapt.runtime.speech import Guide, Outcome, Searched, Speeches, Want
 from kaldiadapt.runtime.steps import Step, Stored, chunks
 
 _UNIT_UTTERANCES = 10
-_MOST_UNITS = 200
+_FEWEST_UNITS, _MOST_UNITS = 20, 200
 
 
 def batches(utts: list[str]) -> list[list[str]]:
     """Small enough to keep jobs evenly busy, in an order that does not depend on their number."""
-    return chunks(utts, max(_UNIT_UTTERANCES, min(len(utts) // _MOST_UNITS, 200)))
+    usual = min(_UNIT_UTTERANCES, len(utts) // _FEWEST_UNITS + 1)
+    return chunks(utts, max(usual, min(len(utts) // _MOST_UNITS, 200)))
 
 
 def search_utterances(

@@ -78,7 +78,7 @@ def parse_gmm(reader: Reader) -> GmmSet:
         weights, means_invvars, inv_vars = (column.astype(np.float32) for column in columns)
         stored = None if stored is None else stored.astype(np.float32)
         gmm = GmmSet(offsets_of(sizes), weights, means_invvars, inv_vars, stored)
-        is_sound = np.isfinite(gmm.gconsts) & np.isfinite(gmm.variances).all(axis=1) & (gmm.weights >= 0)
+        is_sound = np.isfinite(gmm.gconsts) & np.isfinite(1 / inv_vars).all(axis=1) & (gmm.weights >= 0)
     reader.require(
         is_sound.all(), "finite means and positive variances", f"others in pdf {gmm.pdf_of_gauss[is_sound.argmin()]}"
     )

@@ -45,9 +45,8 @@ class AcousticModel:
     def _natural(self) -> Array:
         if self._matrices is None:
             return self.gmm.natural
-        natural = self.gmm.natural.copy()
-        natural[:, -1] += log_jacobian(self._matrices)[self._class_of_gauss]
-        return natural
+        gconsts = self.gmm.gconsts + log_jacobian(self._matrices)[self._class_of_gauss]
+        return self.gmm.natural_with(gconsts.astype(np.float32))
 
     def _inputs(self, feats: Array) -> Array:
         """[classes, frames, 2 dim + 1]: [x, x^2, 1] after each class's transform."""

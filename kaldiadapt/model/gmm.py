@@ -69,14 +69,19 @@ class GmmSet:
 
     @cached_property
     def gconsts(self) -> Array:
-        terms = (np.log(self.inv_vars) - self.means_invvars * self.means).sum(axis=1, dtype=np.float64)
+        terms = np.log(self.inv_vars)
+        terms -= self.means_invvars * (self.means_invvars / self.inv_vars)  # `means` would stay in memory
+        terms = terms.sum(axis=1, dtype=np.float64)
         log_weights = np.log(np.maximum(self.weights, _TINY_WEIGHT))
         return (log_weights + 0.5 * (terms - self.dim * np.log(2 * np.pi))).astype(np.float32)
 
     @cached_property
     def natural(self) -> Array:
         """[gauss, 2 dim + 1]: a row times [x, x^2, 1] is that Gaussian's weighted log-density."""
-        return np.concatenate([self.means_invvars, -0.5 * self.inv_vars, self.gconsts[:, None]], axis=1)
+        return self.natural_with(self.gconsts)
+
+    def natural_with(self, gconsts: Array) -> Array:
+        return np.concatenate([self.means_invvars, -0.5 * self.inv_vars, gconsts[:, None]], axis=1)
 
     def sum_by_pdf(self, values: Array) -> Array:
         return np.add.reduceat(values, self.offsets[:-1], axis=0)

@@ -115,7 +115,9 @@ class TransitionModel:
         probs = np.maximum(masses / self._state_totals(masses), _PROBABILITY_FLOOR)
         log_probs = np.where(self._state_totals(counts) > 0, np.log(probs / self._state_totals(probs)), self.log_probs)
         log_probs[0] = 0
-        return replace(self, log_probs=log_probs.astype(np.float32))
+        updated = replace(self, log_probs=log_probs.astype(np.float32))
+        vars(updated).update(vars(self) | vars(updated))  # no cached table depends on the probabilities
+        return updated
 
     def pdf_mask(self, phones: frozenset[int]) -> Array:
         """[pdfs]: true where one of `phones` uses the pdf."""

@@ -35,12 +35,13 @@ class Aligner:
         self.transitions, self.settings = transitions, settings
         self._networks: dict[tuple[int, ...], Network] = {}
         self._cached_arcs, self._is_pause = 0, transitions.pdf_mask(pauses)
-        self.boosted = functools.lru_cache(1)(self._boosted)
+        self._last_boosted = functools.lru_cache(1)(self._boosted)
+
+    def boosted(self, model: AcousticModel) -> AcousticModel:
+        """As gmm-boost-silence makes it."""
+        return model if self.settings.boost_silence == 1 else self._last_boosted(model)
 
     def _boosted(self, model: AcousticModel) -> AcousticModel:
-        """As gmm-boost-silence makes it."""
-        if self.settings.boost_silence == 1:
-            return model
         gmm, factors = model.gmm, np.where(self._is_pause, self.settings.boost_silence, 1).astype(np.float32)
         return replace(model, gmm=replace(gmm, weights=gmm.weights * factors[gmm.pdf_of_gauss]))
 

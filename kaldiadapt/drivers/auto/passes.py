@@ -10,7 +10,7 @@ import numpy as np
 from kaldiadapt.adapted_dir.findings import Finding, Findings, Spec
 from kaldiadapt.adapted_dir.reader import opened
 from kaldiadapt.adapted_dir.state import Shared
-from kaldiadapt.drivers.auto.choosing import Decision, finding_of, profile_tree_of, speaker_bases
+from kaldiadapt.drivers.auto.choosing import Decision, chosen_models, finding_of, profile_tree_of, speaker_bases
 from kaldiadapt.drivers.auto.listening import Heard, Task, listen, prefers_root
 from kaldiadapt.drivers.groups import Group, groups_of
 from kaldiadapt.drivers.profile_build import tree_for
@@ -31,7 +31,8 @@ from kaldiadapt.runtime.notes import Notes
 from kaldiadapt.runtime.speech import Speeches
 from kaldiadapt.runtime.steps import Mapped, Stored, chunks
 
-_UNIT_UTTERANCES, _QUICK_UNIT_UTTERANCES = 7, 40  # a unit builds its models again, which a quick search must outweigh
+_FIRST_UNIT_UTTERANCES = 4
+_UNIT_FRAMES, _QUICK_UNIT_FRAMES = 5000, 10_000  # a unit builds its models again, which its searches must outweigh
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,7 +118,7 @@ class _Passes:
         for group, at_root in zip(groups, self._runner.run("probe", prefers_root, groups, self.shared), strict=True):
             places = np.array_split(np.arange(len(group.utts)), min(len(group.utts), self._inputs.settings.auto.folds))
             parts = [group.utts[part[0] : part[-1] + 1] for part in places]
-            tasks += _tasks(Task(group.key, {}, starts_at_root=at_root), parts, _UNIT_UTTERANCES)
+            tasks += _tasks(Task(group.key, {}, starts_at_root=at_root), parts, _FIRST_UNIT_UTTERANCES)
         self.speakers = _listened(self._runner, "listen0", tasks, self.shared, self.notes)
 
     @property
@@ -145,6 +146,7 @@ class _Passes:
 
     def next(self, number: int, *, is_last: bool) -> None:
         """A choice is kept only if its pass scores better than the one before."""
+        chosen_models.cache_clear()  # a lone job runs in this process
         (shared, choices), auto, tasks = self._choose(number), self._inputs.settings.auto, []
         if is_last and (number == 1 or self._inputs.has_transcripts):
             self.shared = shared
@@ -160,7 +162,8 @@ class _Passes:
             folds = choices[one.key].load().folds
             if self._inputs.has_transcripts:  # a right text may fit only the adapted model
                 folds[-1] += sorted(self.notes[one.key].skipped)
-            tasks += _tasks(task, folds, _QUICK_UNIT_UTTERANCES if is_quick else _UNIT_UTTERANCES)
+            count = -(-one.frames // (_QUICK_UNIT_FRAMES if is_quick else _UNIT_FRAMES))
+            tasks += _tasks(task, folds, -(-sum(map(len, folds)) // count))
         after = _listened(self._runner, f"listen{number}", tasks, shared, self.notes)
         for team in self._teams():
             gain = sum(after[one.key].score - one.score for one in team) / sum(one.frames for one in team)
@@ -211,6 +214,7 @@ def adapt_automatically(runner: Runner[Speeches], method: str, notes: Notes) -> 
     for number in range(1, count + 1):
         if passes.active:
             passes.next(number, is_last=number == count)
+    chosen_models.cache_clear()
     return Findings(
         method, "models", Mapped(list(passes.speakers.values()), passes.finding), passes.shared, first_pass=first
     )

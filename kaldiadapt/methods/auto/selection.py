@@ -6,7 +6,7 @@ variances have not heard, but the transform before it has.
 """
 
 import itertools
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -39,9 +39,8 @@ def _refined_name(basis: Basis) -> str:
     return f"{basis.name}+speaker"
 
 
-def _per_frame(models: Iterable[AcousticModel], folds: list[Fold]) -> float:
-    pairs = zip(models, folds, strict=False)
-    total = sum(model.gaussian_posteriors(fold.feats, fold.states, 1.0)[1] for model, fold in pairs)
+def _per_frame(models: Iterator[AcousticModel], folds: list[Fold]) -> float:
+    total = sum(next(models).gaussian_posteriors(fold.feats, fold.states, 1.0)[1] for fold in folds)
     return total / sum(len(fold.feats) for fold in folds)
 
 

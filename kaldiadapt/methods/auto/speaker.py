@@ -92,10 +92,7 @@ class SpeakerBases:
             raise ValueError(f"it lacks what the basis '{basis.name}' needs")
         if basis.has_cohort and self._others is not None:
             if basis not in self._cohort_gmms:
-                start, sums = (
-                    self._hierarchy(PROFILE if basis.is_warped else TRANSFORM),
-                    self._others.sums.astype(np.float32),
-                )
+                start, sums = self._hierarchy(PROFILE if basis.is_warped else TRANSFORM), self._others.sums
                 weights = adapted_weights(start.gmm, sums[:, -1], self._settings.pooled.weight_frames)
                 self._cohort_gmms[basis] = start.gmm.with_means(start.means(sums), weights)
             return self._cohort_gmms[basis]
@@ -146,7 +143,8 @@ def cohort_without(everyone: Cohort | None, own: SpeakerStats, gmm: GmmSet) -> C
     if everyone is None:
         return None
     mine = own.contribution(gmm)
-    others = Cohort(everyone.sums - mine.sums, everyone.frames - mine.frames, everyone.entry - mine.entry)
+    sums = np.subtract(everyone.sums, mine.sums, out=mine.sums, casting="same_kind")
+    others = Cohort(sums, everyone.frames - mine.frames, everyone.entry - mine.entry)
     others.sums[others.sums[:, -1] < _EMPTY] = 0
     return others if others.frames[0] >= 1 else None
 

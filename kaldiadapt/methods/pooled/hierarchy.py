@@ -44,9 +44,7 @@ def nested_shifts(precisions: Array, pulls: Array, levels: list[tuple[Array | No
 
 def gain_per_frame(gmm: GmmSet, means: Array, sums: Array) -> float:
     """What the new means alone add to the log-likelihood of the frames behind `sums`."""
-    counts, moves = sums[:, -1], (means - gmm.means) * gmm.inv_vars
-    gains = np.einsum("gd,gd->g", moves, sums[:, :-1]) - 0.5 * counts * np.einsum("gd,gd->g", moves, means + gmm.means)
-    return float(gains.sum(dtype=np.float64) / max(counts.sum(), 1))
+    return kernels.gain(sums, gmm.means, np.ascontiguousarray(means), gmm.inv_vars) / max(float(sums[:, -1].sum()), 1)
 
 
 def _speech_mass(system: System) -> Array:

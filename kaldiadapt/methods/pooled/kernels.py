@@ -68,3 +68,16 @@ def shrink_spreads(phones: Array, pulls: Array, frames: Array, spread: Array) ->
         own, pull, share = spread[gaussian], pulls[phones[gaussian]], np.float32(1) / frames[gaussian]
         for d in range(len(own)):
             own[d] = max(share * (own[d] + pull[d]), _LEAST_SCALE)
+
+
+@compiled_bare
+def gain(sums: Array, old: Array, new: Array, inv_vars: Array) -> float:
+    """In log-likelihood, of the new means over the old."""
+    total = 0.0
+    for gaussian in range(len(old)):
+        own, before, after, precision = sums[gaussian], old[gaussian], new[gaussian], inv_vars[gaussian]
+        half, part = np.float32(0.5) * own[-1], np.float32(0)
+        for d in range(len(before)):
+            part += (after[d] - before[d]) * (own[d] - half * (after[d] + before[d])) * precision[d]
+        total += part
+    return total

@@ -188,7 +188,8 @@ class PooledLearner(Learner[PooledStats]):
                 kept.mean[:], kept.variance[:] = belief.mean, belief.variance
             memory.block[:] = 0
         memory.decay[:] = 1
-        memory.working = {name: values.copy() for name, values in model.gmm.arrays("working.").items()}
+        for name, values in model.gmm.arrays("working.").items():
+            memory.working[name][...] = values
         if model.transform is not None:
             memory.transform = model.transform.copy()
         self._estimate = None
