@@ -79,5 +79,5 @@ def gain(sums: Array, old: Array, new: Array, inv_vars: Array) -> float:
         half, part = np.float32(0.5) * own[-1], np.float32(0)
         for d in range(len(before)):
             part += (after[d] - before[d]) * (own[d] - half * (after[d] + before[d])) * precision[d]
-        total += part
+        total += np.float64(part)
     return total
