@@ -99,7 +99,9 @@ auto:
   variances: true  # adapt them too
   phone_variance_frames: 200.0  # how firmly a phone's variances keep their scale,
   gaussian_variance_frames: 25.0  # and a Gaussian's that of its phone
-  word_share: 0.5  # of the weight that the speech gives its own word frequencies against the graph's; 0 is none
+  volume_weight: 0.8  # of a Gaussian's log-volume in its score; 1 is the true density, which favours narrow ones too much
+  noise_weight: 0.05  # of one very wide Gaussian in each silence pdf; 0 is none
+  word_share: 0.5  # how far the graph's word frequencies move towards the speech's, in logarithms; 0 is not at all
   open_vocabulary: 5000  # with fewer words, a graph is taken to fit its task and keeps its frequencies
 
 bic:

@@ -134,6 +134,8 @@ class AutoSettings:
     variances: bool = True
     phone_variance_frames: float = _number(200.0, 0.01)
     gaussian_variance_frames: float = _number(25.0, 0.01)
+    volume_weight: float = _number(0.8, 0, 2)
+    noise_weight: float = _number(0.05, 0, 1)
     word_share: float = _number(0.5, 0, 0.99)
     open_vocabulary: int = _number(5000, 1)
 

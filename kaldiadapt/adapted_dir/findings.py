@@ -48,6 +48,7 @@ class Finding:
     class_transforms: ClassTransforms | None = None
     state: dict[str, Array] = field(default_factory=dict)  # as its file will hold it
     words: dict[str, int] = field(default_factory=dict)  # how often each was said
+    recognised: dict[str, list[str]] = field(default_factory=dict)  # those of them that are guesses, by utterance
 
 
 @dataclass(frozen=True, eq=False)

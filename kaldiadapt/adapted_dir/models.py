@@ -1,6 +1,7 @@
 """The model for each utterance: from an adapted dir, from a Kaldi dir's trans.N, or the system's own."""
 
 import functools
+from collections import Counter
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -23,7 +24,7 @@ class Models:
             self._stock = SpeakerTransforms(folder, inputs.system.gmm.dim)
         elif folder is not None:
             self.adaptation = opened(inputs, folder)
-        self._word_costs = functools.lru_cache(1)(self._new_word_costs)
+        self._word_counts = functools.lru_cache(1)(self._new_word_counts)
         self._behind = functools.lru_cache(2)(lambda key: inputs.system.behind(self._stock.get(key)))
 
     def key(self, utt: str) -> str | None:
@@ -38,29 +39,36 @@ class Models:
             return self._inputs.system.unadapted
         return self._behind(key) if self.adaptation is None else self.adaptation.model(key)
 
-    def _counts(self, words: Mapping[str, int], size: int) -> Array:
-        ids = self._inputs.graph_dir.word_ids
+    def _counts(self, words: Mapping[str, int]) -> Array:
+        ids, frequencies = self._inputs.graph_dir.word_ids, self._inputs.word_frequencies
+        assert frequencies is not None
         known = [word for word in words if word in ids]
-        return np.bincount(np.array([ids[word] for word in known], np.int64), [words[word] for word in known], size)
+        places = np.array([ids[word] for word in known], np.int64)
+        return np.bincount(places, [words[word] for word in known], len(frequencies))
 
     @functools.cached_property
     def adapts_words(self) -> bool:
         has_counts = self.adaptation is not None and self._inputs.paths.graph and self.adaptation.words.by_key
         return bool(has_counts) and self._inputs.word_frequencies is not None
 
-    def _new_word_costs(self, key: str) -> Array:
-        frequencies = self._inputs.word_frequencies
-        assert self.adaptation is not None and frequencies is not None
+    def _new_word_counts(self, key: str) -> tuple[Array, Array]:
+        """The speaker's own, and those of the others."""
+        assert self.adaptation is not None
         words = self.adaptation.words
-        own = self._counts(words.by_key[key], len(frequencies))
-        everyone = self._counts(words.total, len(frequencies)) if words.is_pooled else own
-        return word_costs(frequencies, own, everyone, self._inputs.settings.auto.word_share)
+        own = self._counts(words.by_key[key])
+        return own, self._counts(words.total) - own if words.is_pooled else np.zeros_like(own)
 
     def word_costs(self, utt: str) -> Array | None:
         if self.adaptation is None or not self.adapts_words:
             return None
-        keys = (key for key in (utt, self._inputs.data.speaker_of[utt]) if key in self.adaptation.words.by_key)
-        return next(map(self._word_costs, keys), None)
+        inputs, words = self._inputs, self.adaptation.words
+        key = next((key for key in (utt, inputs.data.speaker_of[utt]) if key in words.by_key), None)
+        if key is None or inputs.word_frequencies is None:
+            return None
+        (own, others), guessed = self._word_counts(key), self._counts(Counter(words.recognised.get(utt, ())))
+        return word_costs(
+            inputs.word_frequencies, np.maximum(own - guessed, 0), others, inputs.settings.auto.word_share
+        )
 
     def announce_missing(self) -> None:
         missing = sorted({speaker for utt, speaker in self._inputs.data.speaker_of.items() if self.key(utt) is None})

@@ -34,8 +34,9 @@ from kaldiadapt.settings import AutoSettings, Settings
 
 MANIFEST, MANIFEST_KIND, SHARED = "adaptation.json", "kaldiadapt-adaptation", "shared.npz"
 MODEL_TRANSFORMS = "model_trans.ark"  # by model key, in a folder whose trans.N are for stock scripts
-# What version 1 did, for the settings that it did not store.
-_BEFORE_VERSION_2 = Settings(auto=AutoSettings(variances=False))
+# What each version did, for the settings that it did not store.
+_VERSION_2 = AutoSettings(volume_weight=1.0, noise_weight=0.0)
+_UNSTORED = {1: replace(_VERSION_2, variances=False), 2: _VERSION_2}
 
 
 def require_base(where: Path, name: str, fingerprint: str, system: System) -> None:
@@ -56,7 +57,7 @@ class Adaptation:
             record = self.record
             self.method, self.kind, self.per = str(record["method"]), str(record["kind"]), str(record["per"])
             self.is_online, self.default = bool(record["online"]), record["default"]
-            start = Settings() if record["format_version"] > 1 else _BEFORE_VERSION_2
+            start = Settings(auto=_UNSTORED.get(record["format_version"], AutoSettings()))
             self.settings = with_values(start, record["settings"], str(folder / MANIFEST))
             self.specs = {key: Spec.from_plain(spec) for key, spec in record["models"].items()}
             self.reports: dict[str, dict[str, Any]] = {key: dict(report) for key, report in record["speakers"].items()}

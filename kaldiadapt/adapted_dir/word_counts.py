@@ -7,6 +7,7 @@ from pathlib import Path
 
 from kaldiadapt.io.bundles import damaged_if_odd
 from kaldiadapt.io.records import read_record, write_record
+from kaldiadapt.io.text import fields
 
 WORD_COUNTS, _KIND = "word_counts.json", "kaldiadapt-words"
 
@@ -15,6 +16,7 @@ WORD_COUNTS, _KIND = "word_counts.json", "kaldiadapt-words"
 class WordCounts:
     by_key: dict[str, dict[str, int]] = field(default_factory=dict)
     is_pooled: bool = False  # whether a speaker may learn from the others
+    recognised: dict[str, list[str]] = field(default_factory=dict)  # by utterance, since none may vouch for itself
 
     @cached_property
     def total(self) -> Counter[str]:
@@ -25,9 +27,9 @@ class WordCounts:
 
     def write(self, folder: Path) -> None:
         if self.by_key:
-            write_record(
-                folder / WORD_COUNTS, _KIND, {"pooled": self.is_pooled, "counts": dict(sorted(self.by_key.items()))}
-            )
+            guesses = {utt: " ".join(words) for utt, words in sorted(self.recognised.items())}
+            record = {"pooled": self.is_pooled, "counts": dict(sorted(self.by_key.items())), "recognised": guesses}
+            write_record(folder / WORD_COUNTS, _KIND, record)
 
     @classmethod
     def read(cls, folder: Path) -> "WordCounts":
@@ -36,4 +38,5 @@ class WordCounts:
         record = read_record(folder / WORD_COUNTS, _KIND)
         with damaged_if_odd(folder / WORD_COUNTS):
             counts = {key: {word: abs(int(n)) for word, n in own.items()} for key, own in record["counts"].items()}
-            return cls(counts, bool(record["pooled"]))
+            guesses = record["recognised"] if record["format_version"] > 1 else {}
+            return cls(counts, bool(record["pooled"]), {utt: fields(line) for utt, line in guesses.items()})

@@ -150,6 +150,7 @@ def write_adaptation(runner: Runner, findings: Findings, notes: Notes, *, stands
         index.add(finding, inputs.plan.per, number if finding.state else None)
         if finding.words:
             words.by_key[finding.key] = dict(sorted(finding.words.items()))
+            words.recognised.update(finding.recognised)
     if inputs.paths.data:
         notes.account_for(inputs.data)
     words.write(folder)

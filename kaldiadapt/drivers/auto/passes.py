@@ -180,13 +180,15 @@ class _Passes:
         finding = Finding(key, Report(frames=0), {key: Spec(unchanged=True)})
         if speaker.choice is not None:
             finding = finding_of(speaker.choice.load(), inputs.system.gmm.num_gauss, by_fold=not inputs.has_transcripts)
-        paths = (outcome.path for file in speaker.heard for outcome in file.load().outcomes.values())
-        words = Counter(inputs.lang.words[word] for path in paths for word in path.words.tolist())
+        outcomes, symbols = (pair for file in speaker.heard for pair in file.load().outcomes.items()), inputs.lang.words
+        said = {utt: [symbols[word] for word in outcome.path.words.tolist()] for utt, outcome in outcomes}
+        words = Counter(word for line in said.values() for word in line)
         if inputs.paths.adapted:
             words.update(opened(inputs, inputs.paths.adapted).words.by_key.get(key, {}))
         if inputs.has_transcripts and inputs.lang.unknown_id:
-            del words[inputs.lang.words[inputs.lang.unknown_id]]
-        return replace(finding, notes=self.notes[key], words=dict(words))
+            del words[symbols[inputs.lang.unknown_id]]
+        guesses = {} if inputs.has_transcripts else said
+        return replace(finding, notes=self.notes[key], words=dict(words), recognised=guesses)
 
 
 def _cepstral_model(runner: Runner, notes: Notes) -> CepstralModel | None:

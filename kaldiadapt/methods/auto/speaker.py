@@ -8,6 +8,7 @@ import numpy as np
 
 from kaldiadapt.arrays import Array
 from kaldiadapt.methods.auto.bases import COHORT, PROFILE, PROFILE_COHORT, TRANSFORM, UNADAPTED_BASIS, Basis
+from kaldiadapt.methods.auto.search_form import with_noise, with_volume_weight
 from kaldiadapt.methods.auto.statistics import Cohort, Enrolment, Fold, Seen, SpeakerStats
 from kaldiadapt.methods.fmllr import estimation
 from kaldiadapt.methods.fmllr.directions import likeliest_blend
@@ -47,6 +48,14 @@ class Refiner:
             weights = adapted_weights(gmm, counts, self.settings.pooled.weight_frames)
             gmm = hierarchy.predictive(means, weights, counts, scales)
         return AcousticModel(self.system.transitions, gmm, self.transform)
+
+    def recogniser(self, fold: int | None = None) -> AcousticModel:
+        """That model as a search should have it. Its scores are no longer likelihoods."""
+        model, auto = self.model(fold), self.settings.auto
+        if model.gmm is self.hierarchy.gmm:
+            return model
+        gmm = with_volume_weight(model.gmm, self.system.mass, auto.volume_weight)
+        return replace(model, gmm=with_noise(gmm, self.system, auto.noise_weight))  # last, or its width would pay it
 
 
 class SpeakerBases:
@@ -154,6 +163,6 @@ def fold_models(
 ) -> Callable[[int | None], AcousticModel]:
     """From the fold that is left out to its model. Without `own`, all get the bare basis."""
     if own is not None:
-        return functools.lru_cache(1)(speaker.refiner(basis, transform, own).model)
+        return functools.lru_cache(1)(speaker.refiner(basis, transform, own).recogniser)
     bare = speaker.bare(basis, transform)
     return lambda _: bare

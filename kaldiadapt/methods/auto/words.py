@@ -4,27 +4,19 @@ import numpy as np
 
 from kaldiadapt.arrays import Array
 
-_ROUNDS = 30
-_RAREST = 1e-7
-_PRIOR_WORDS = 100.0  # that the graph is taken to have explained already
-_LARGEST_RATIO = 20.0  # bounds the harm where the words that were counted are unlike those to come
+_PRIOR_COUNT = 0.3  # words come in bursts, so a single sighting of a rare one says much
+_OTHERS_WEIGHT = 0.3  # of a word that another speaker said
+_RATIOS = 1 / 8, 20.0  # they bound the harm where the words that were counted are unlike those to come
 
 
-def word_costs(frequencies: Array, own: Array, everyone: Array, share: float) -> Array:
-    """[words]: what to add to the graph's cost of each. The counts are the speaker's, and those of all speakers.
+def word_costs(frequencies: Array, own: Array, others: Array, share: float) -> Array:
+    """[words]: what to add to the graph's cost of each, from the speaker's counts and those of other speakers.
 
-    A word's first occurrence does not count, so that no word is evidence for itself. The weights of the three
-    sources are those under which the speaker's words are most likely; the counts then get `share` of theirs.
+    A count is Poisson, at the graph's rate times a ratio whose gamma prior has mean 1. Of the logarithm of that
+    ratio's posterior mean, `share` applies.
     """
-    repeats = [np.maximum(counts - 1, 0) / max(counts.sum() - 1, 1) for counts in (own, everyone)]
-    sources, said = np.array([np.maximum(frequencies, _RAREST), *repeats]), np.flatnonzero(own)
-    if not len(said):
-        return np.zeros(len(frequencies), np.float32)
-    weights = np.full(3, 1 / 3)
-    for _ in range(_ROUNDS):
-        parts = weights[:, None] * sources[:, said]
-        weights = ((parts / parts.sum(axis=0)) @ own[said] + [_PRIOR_WORDS, 0, 0]) / (own.sum() + _PRIOR_WORDS)
-    taken = share * weights[1:]
-    costs = -np.log(np.minimum(1 - taken.sum() + taken @ sources[1:] / sources[0], _LARGEST_RATIO))
+    counts = own + _OTHERS_WEIGHT * others
+    ratios = (counts + _PRIOR_COUNT) / (counts.sum() * frequencies + _PRIOR_COUNT)
+    costs = -share * np.log(np.clip(ratios, *_RATIOS), dtype=np.float32)
     costs[0] = 0
-    return costs.astype(np.float32)
+    return costs
