@@ -141,9 +141,8 @@ class Adaptation:
         profile = None if spec.node is None else self.profile_tree.model(self.profile_tree.find(spec.node)).gmm
         others = cohort_without(self.shared.cohort, own, system.gmm) if basis.has_cohort else None
         transform = self.transforms.get(key) if basis.is_transformed else None
-        return fold_models(
-            SpeakerBases(system, self.settings, others, profile), basis, transform, own if spec.refined else None
-        )
+        speaker = SpeakerBases(system, self.settings, others, profile)
+        return fold_models(speaker, basis, transform, own if spec.refined else None, is_final=True)
 
     def _class_model(self, key: str) -> AcousticModel:
         system, (tree, table) = self.system, self._regtree

@@ -47,12 +47,15 @@ def test_compact_state_expands_to_the_stored_archive(version):
     for key, gmm in read_archive(folder / "models.ark", parse_gmm).items():
         assert_allclose(Adaptation(folder).model(key).gmm.means, gmm.means, atol=1e-3)
         assert_allclose(Adaptation(folder).model(key).gmm.variances, gmm.variances, rtol=1e-3)
+        assert_allclose(Adaptation(folder).model(key).gmm.weights, gmm.weights, rtol=1e-3)
 
 
-def test_word_counts_open():
-    assert Adaptation(STORED.with_name("v2") / "auto").words.total == Counter(
-        word for line in (DATA / "text").read_text().splitlines() for word in line.split()[1:]
-    )
+@pytest.mark.parametrize("version", ["v2", "v3"])
+def test_word_counts_open(version):
+    text = {utt: words for utt, *words in map(str.split, (DATA / "text").read_text().splitlines())}
+    stored = Adaptation(STORED.with_name(version) / "auto").words
+    assert stored.total == Counter(word for words in text.values() for word in words)
+    assert stored.recognised == (text if version == "v3" else {})
 
 
 @pytest.mark.parametrize("name", ["mdl", "pooled", "corpus"])

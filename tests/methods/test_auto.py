@@ -6,25 +6,32 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import kaldiadapt
+from kaldiadapt.adapted_dir.models import Models
 from kaldiadapt.adapted_dir.reader import Adaptation
 from kaldiadapt.drivers.auto import passes
-from kaldiadapt.io.expdir import read_system
+from kaldiadapt.io.expdir import copy_structure, read_system, write_system
+from kaldiadapt.io.lang import Lang
 from kaldiadapt.io.text import write_rows
+from kaldiadapt.methods.auto.search_form import with_noise, with_volume_weight
 from kaldiadapt.methods.auto.words import word_costs
 from kaldiadapt.methods.fmllr import estimation
 from kaldiadapt.methods.fmllr.directions import likeliest_blend
 from kaldiadapt.methods.fmllr.single import whole_model
 from kaldiadapt.methods.pooled.hierarchy import Hierarchy
+from kaldiadapt.methods.reestimation import mixed_up
 from kaldiadapt.methods.statistics import Moments
 from kaldiadapt.model.posteriors import Posteriors
 from kaldiadapt.model.transforms import identity
+from kaldiadapt.runtime.inputs import Inputs
+from kaldiadapt.runtime.request import Paths, Request
 from kaldiadapt.settings import HierarchySettings
 from tests.fuzz import STORED
 from tests.helpers import contents, settings
 from tests.methods.test_mdl import drawn
-from tests.toy import LEXICON, new_speakers, write_data
+from tests.toy import DIM, LEXICON, new_speakers, speak, utterances, write_data
 
 
 def test_planted_variance_scales_are_recovered(toy):
@@ -46,15 +53,51 @@ def test_a_few_frames_find_a_planted_blend_of_the_training_speakers(toy):
     known = identity(12) + 0.1 * random.standard_normal((6, 12, 13))
     truth = 0.7 * known[0] + 0.3 * known[1]
     speech = drawn(system, np.repeat(truth[None], system.gmm.num_gauss, axis=0), 200, random)
-    stats = estimation.collect(system.gmm, whole_model(system), *speech)[0]
-    assert np.linalg.norm(likeliest_blend(stats, known) - truth) < 0.25 * np.linalg.norm(known.mean(axis=0) - truth)
+    seen = estimation.collect(system.gmm, whole_model(system), *speech)[0]
+    assert np.linalg.norm(likeliest_blend(seen, known) - truth) < 0.25 * np.linalg.norm(known.mean(axis=0) - truth)
 
 
-def test_word_costs_follow_repeated_words_and_ignore_single_ones():
-    frequencies = np.array([0, 0.5, 0.3, 0.199, 0.001])
-    fitting, burst, single = (np.array([0, 500, 300, 199, count]) for count in (0, 200, 1))
-    assert np.abs(word_costs(frequencies, fitting, fitting, 0.5)[:4]).max() < 0.01
-    assert word_costs(frequencies, burst, burst, 0.5)[4] < -2 and word_costs(frequencies, single, single, 0.5)[4] >= 0
+def test_word_costs_are_the_posterior_mean_of_each_rate():
+    frequencies, own, nobody = np.array([0, 0.5, 0.3, 0.198, 0.002]), np.array([0, 50, 40, 9, 1]), np.zeros(5)
+    ratios = np.geomspace(1e-12, 300, 200_000)[:, None]
+    beliefs = stats.gamma.pdf(ratios, 0.3, scale=1 / 0.3) * stats.poisson.pmf(own[1:], ratios * 100 * frequencies[1:])
+    expected = (ratios**2 * beliefs).sum(axis=0) / (ratios * beliefs).sum(axis=0)
+    assert_allclose(np.exp(-2 * word_costs(frequencies, own, nobody, 0.5)), [1, *expected], rtol=1e-3)
+    assert not word_costs(frequencies, nobody, nobody, 0.5).any()
+    assert word_costs(frequencies, own, nobody, 0.5)[4] < word_costs(frequencies, nobody, own, 0.5)[4] < 0
+
+
+def test_a_recognised_word_is_evidence_in_every_utterance_but_its_own(toy, tmp_path):
+    said = {"x-0": ["kit", "bat"], "x-1": ["tab", "bat"], "x-2": ["bat", "tab"]}
+    random = np.random.default_rng(0)
+    data = write_data(tmp_path / "data", {utt: ("x", words, speak(words, random)) for utt, words in said.items()})
+    assert toy.decoded(tmp_path / "out", data, adapt="auto").score.errors == 0
+    inputs = Inputs(Request(Paths(data=data, exp=toy.exp, graph=toy.graph), settings(auto={"open_vocabulary": 5})))
+    models, (kit, never_said) = Models(inputs, tmp_path / "out"), map(inputs.graph_dir.word_ids.get, ("kit", "bit"))
+    own, other = models.word_costs("x-0"), models.word_costs("x-1")
+    assert own[kit] == pytest.approx(own[never_said], abs=0.05) and other[kit] < other[never_said] - 0.5
+
+
+def test_the_volume_weight_scales_only_the_normaliser(toy):
+    system = read_system(toy.exp)
+    gmm, frame = system.gmm, np.random.default_rng(0).standard_normal(12)
+    volumes, distances = 0.5 * np.log(gmm.variances).sum(axis=1), ((frame - gmm.means) ** 2 / gmm.variances).sum(axis=1)
+    scores = with_volume_weight(gmm, system.mass, 0.6).natural @ [*frame, *frame**2, 1]
+    constant = -0.4 * system.mass @ volumes - 6 * np.log(2 * np.pi)
+    assert_allclose(scores, np.log(gmm.weights) - 0.5 * distances - 0.6 * volumes + constant, rtol=1e-4)
+
+
+def test_a_noise_unlike_any_speech_does_not_become_words(toy, tmp_path):
+    system, random = read_system(toy.exp, Lang(toy.lang).phone_list("silence")), np.random.default_rng(0)
+    gmm = mixed_up(mixed_up(system.gmm, np.full(system.gmm.num_pdfs, 4), 0), np.full(system.gmm.num_pdfs, 4), 1)
+    system, items = replace(system, gmm=gmm), utterances("t0", 20, 0.05, "noisy")
+    noisy = {utt: (*one[:2], np.vstack([one[2], random.normal(0, 3, (20, DIM))])) for utt, one in items.items()}
+    data, errors = write_data(tmp_path / "data", noisy), {}
+    for weight in (0, 0.05):
+        copy_structure(toy.exp, tmp_path / "exp")
+        write_system(tmp_path / "exp", replace(system, gmm=with_noise(gmm, system, weight)))
+        errors[weight] = toy.decoded(tmp_path / "out", data, exp=tmp_path / "exp").score.errors
+    assert errors[0] >= 10 and errors[0.05] <= 2
 
 
 def test_adapted_word_frequencies_settle_homophones(own, tmp_path):

@@ -67,7 +67,8 @@ def chosen_models(inputs: Inputs, stored: Stored[Decision], shared: Shared) -> C
     choice = stored.load()
     chosen = choice.selection
     speaker = speaker_bases(inputs, choice.key, shared, chosen.stats, choice.node)
-    return fold_models(speaker, chosen.basis, chosen.transform, chosen.stats if chosen.is_refined else None)
+    own = chosen.stats if chosen.is_refined else None
+    return fold_models(speaker, chosen.basis, chosen.transform, own, is_final=False)
 
 
 def finding_of(choice: Decision, num_gauss: int, *, by_fold: bool) -> Finding:

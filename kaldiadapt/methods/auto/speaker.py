@@ -49,8 +49,8 @@ class Refiner:
             gmm = hierarchy.predictive(means, weights, counts, scales)
         return AcousticModel(self.system.transitions, gmm, self.transform)
 
-    def recogniser(self, fold: int | None = None) -> AcousticModel:
-        """That model as a search should have it. Its scores are no longer likelihoods."""
+    def final_model(self, fold: int | None = None) -> AcousticModel:
+        """That model as it is stored and decodes. Its scores are no true likelihoods."""
         model, auto = self.model(fold), self.settings.auto
         if model.gmm is self.hierarchy.gmm:
             return model
@@ -159,10 +159,11 @@ def cohort_without(everyone: Cohort | None, own: SpeakerStats, gmm: GmmSet) -> C
 
 
 def fold_models(
-    speaker: SpeakerBases, basis: Basis, transform: Array | None, own: SpeakerStats | None
+    speaker: SpeakerBases, basis: Basis, transform: Array | None, own: SpeakerStats | None, *, is_final: bool
 ) -> Callable[[int | None], AcousticModel]:
     """From the fold that is left out to its model. Without `own`, all get the bare basis."""
     if own is not None:
-        return functools.lru_cache(1)(speaker.refiner(basis, transform, own).recogniser)
+        refiner = speaker.refiner(basis, transform, own)
+        return functools.lru_cache(1)(refiner.final_model if is_final else refiner.model)
     bare = speaker.bare(basis, transform)
     return lambda _: bare
