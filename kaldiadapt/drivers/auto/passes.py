@@ -169,7 +169,9 @@ class _Passes:
             gain = sum(after[one.key].score - one.score for one in team) / sum(one.frames for one in team)
             log.debug("Pass %d gains %.3f for %s", number, gain, team[0].key if len(team) == 1 else "all")
             is_kept = gain > 0 or number == 1 or self._inputs.has_transcripts
-            is_settled = gain <= auto.min_gain and not self._inputs.has_transcripts
+            # One speaker may still be far off when most have arrived.
+            has_arrived = all(after[one.key].score - one.score <= auto.min_gain * one.frames for one in team)
+            is_settled = (has_arrived or not is_kept) and not self._inputs.has_transcripts
             self.shared = shared if is_kept else self.shared
             for one in team:
                 drift = one.drift + after[one.key].score - one.score if is_near[one.key] else 0.0
