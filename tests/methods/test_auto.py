@@ -154,6 +154,18 @@ def test_adaptation_goes_on_from_an_enrolment(toy, tmp_path, method):
     )
 
 
+def test_an_enrolment_from_another_microphone_is_set_aside(toy, tmp_path):
+    def through(items, channel):
+        return {utt: (who, words, feats @ channel) for utt, (who, words, feats) in items.items()}
+
+    swapped = np.eye(DIM, dtype=np.float32)[[1, 0, 2, 3]]
+    enrolled = toy.adapted(tmp_path / "a", write_data(tmp_path / "old", through(utterances("x", 30, 0.2), swapped)))
+    data = write_data(tmp_path / "new", utterances("x", 24, 0.2, "b"))
+    assert toy.decoded(tmp_path / "enrolled", data, adapted=enrolled).score.errors > 20
+    alone, both = (toy.decoded(tmp_path / "out", data, adapt="auto", adapted=one).score for one in (None, enrolled))
+    assert both.errors <= alone.errors
+
+
 def test_a_version_1_dir_serves_as_an_enrolment_and_another_method_does_not(tmp_path, refused):
     arguments = STORED / "graph", STORED / "data", tmp_path
     assert kaldiadapt.decode(*arguments, exp=STORED / "exp", adapted=STORED / "auto", adapt="auto").skipped == {}

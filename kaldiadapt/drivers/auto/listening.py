@@ -41,33 +41,34 @@ class Task:
     folds: dict[str, int]  # of each utterance
     choice: Stored[Decision] | None = None  # none in the first pass
     earlier: tuple[Stored[Heard], ...] = ()  # if the search may stay within what these kept
-    starts_at_root: bool = False
+    start: int = 0  # which of `_starts` makes the first pass
 
 
-def prefers_root(inputs: Speeches, group: Group, shared: Shared) -> bool:
-    """Whether the profile tree's root explains the speaker's first seconds better than the system's own model."""
-    system, tree = inputs.system, profile_tree_of(inputs, shared)
-    if tree is None or inputs.paths.ali:
-        return False
-    scores, frames = np.zeros(2), 0
+def _starts(inputs: Speeches, utt: str, shared: Shared) -> list[AcousticModel]:
+    """The enrolment's model, the system's own, and the profile tree's root, as far as they exist."""
+    models, tree = [inputs.system.unadapted], profile_tree_of(inputs, shared)
+    enrolled = opened(inputs, inputs.paths.adapted) if inputs.paths.adapted else None
+    if enrolled is not None and (key := enrolled.spk2model.get(inputs.data.speaker_of[utt])):
+        models.insert(0, enrolled.model(key))
+    return models if tree is None else [*models, tree.model(tree.root)]
+
+
+def best_start(inputs: Speeches, group: Group, shared: Shared) -> int:
+    """That which best explains the speaker's first seconds."""
+    models = _starts(inputs, group.utts[0], shared)
+    if len(models) == 1 or inputs.paths.ali:
+        return 0
+    scores, frames = np.zeros(len(models)), 0
     for utt in group.utts:
         with Notes().trying(utt):  # the pass itself reports it
-            feats = inputs.data.features(utt, system)
+            feats = inputs.data.features(utt, inputs.system)
             feats = feats if inputs.has_transcripts else feats[: 2 * _PROBE_FRAMES]
-            pair = [inputs.path_score(model, utt, feats) for model in (system.unadapted, tree.model(tree.root))]
-            if np.isfinite(pair).any():
-                scores, frames = scores + pair, frames + len(feats)
+            own = [inputs.path_score(model, utt, feats) for model in models]
+            if np.isfinite(own).any():
+                scores, frames = scores + own, frames + len(feats)
         if frames >= _PROBE_FRAMES:
             break
-    return bool(scores.argmax())
-
-
-def _first_model(inputs: Speeches, task: Task, shared: Shared) -> AcousticModel:
-    enrolled = opened(inputs, inputs.paths.adapted) if inputs.paths.adapted else None
-    if enrolled is not None and (key := enrolled.spk2model.get(inputs.data.speaker_of[next(iter(task.folds))])):
-        return enrolled.model(key)
-    tree = profile_tree_of(inputs, shared)
-    return tree.model(tree.root) if tree and task.starts_at_root else inputs.system.unadapted
+    return int(scores.argmax())
 
 
 def _narrow(inputs: Speeches) -> SearchSettings:
@@ -87,7 +88,7 @@ def listen(inputs: Speeches, task: Task, shared: Shared) -> Heard:
     notes, outcomes, labels, score = Notes(), {}, {}, 0.0
     for utt, fold in task.folds.items():
         model = (
-            _first_model(inputs, task, shared)
+            _starts(inputs, utt, shared)[task.start]
             if task.choice is None
             else chosen_models(inputs, task.choice, shared)(fold)
         )

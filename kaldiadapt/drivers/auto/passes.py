@@ -11,7 +11,7 @@ from kaldiadapt.adapted_dir.findings import Finding, Findings, Spec
 from kaldiadapt.adapted_dir.reader import opened
 from kaldiadapt.adapted_dir.state import Shared
 from kaldiadapt.drivers.auto.choosing import Decision, chosen_models, finding_of, profile_tree_of, speaker_bases
-from kaldiadapt.drivers.auto.listening import Heard, Task, listen, prefers_root
+from kaldiadapt.drivers.auto.listening import Heard, Task, best_start, listen
 from kaldiadapt.drivers.groups import Group, groups_of
 from kaldiadapt.drivers.profile_build import tree_for
 from kaldiadapt.errors import KaldiAdaptError, log
@@ -115,10 +115,10 @@ class _Passes:
 
     def first(self, groups: list[Group]) -> None:
         tasks = []
-        for group, at_root in zip(groups, self._runner.run("probe", prefers_root, groups, self.shared), strict=True):
+        for group, start in zip(groups, self._runner.run("probe", best_start, groups, self.shared), strict=True):
             places = np.array_split(np.arange(len(group.utts)), min(len(group.utts), self._inputs.settings.auto.folds))
             parts = [group.utts[part[0] : part[-1] + 1] for part in places]
-            tasks += _tasks(Task(group.key, {}, starts_at_root=at_root), parts, _FIRST_UNIT_UTTERANCES)
+            tasks += _tasks(Task(group.key, {}, start=start), parts, _FIRST_UNIT_UTTERANCES)
         self.speakers = _listened(self._runner, "listen0", tasks, self.shared, self.notes)
 
     @property
@@ -161,7 +161,10 @@ class _Passes:
             task = Task(one.key, {}, choices[one.key], one.heard if is_near[one.key] else ())
             folds = choices[one.key].load().folds
             if self._inputs.has_transcripts:  # a right text may fit only the adapted model
-                folds[-1] += sorted(self.notes[one.key].skipped)
+                for utt in sorted(self.notes[one.key].skipped):
+                    if len(folds) < auto.folds:
+                        folds.append([])
+                    min(folds, key=len).append(utt)
             count = -(-one.frames // (_QUICK_UNIT_FRAMES if is_quick else _UNIT_FRAMES))
             tasks += _tasks(task, folds, -(-sum(map(len, folds)) // count))
         after = _listened(self._runner, f"listen{number}", tasks, shared, self.notes)

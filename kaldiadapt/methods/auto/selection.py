@@ -63,9 +63,12 @@ def select(speaker: SpeakerBases, folds: list[Fold], entry: Array, *, always_ref
 
     def finished(basis: Basis) -> tuple[float, Selection]:
         transform = transforms[basis]
-        stats = speaker.statistics(folds, entry, transform)
-        refined = map(speaker.refiner(basis, transform, stats).model, judged)
-        gain = _per_frame(refined, judges) - _per_frame(itertools.repeat(speaker.bare(basis, transform)), judges)
+        own = speaker.statistics(folds, entry, transform)
+        # An enrolment may be of another microphone, or badly aligned, so its statistics must earn their place too.
+        offers = [own] if own.enrolled is None else [own, replace(own, enrolled=None)]
+        fits = [_per_frame(map(speaker.refiner(basis, transform, one).model, judged), judges) for one in offers]
+        stats = offers[int(np.argmax(fits))]
+        gain = max(fits) - _per_frame(itertools.repeat(speaker.bare(basis, transform)), judges)
         scores[_refined_name(basis)] = scores[basis.name] + gain
         # A single utterance gives a tie. Its statistics are kept for later speech: their prior bounds the harm.
         chosen = Selection(basis, always_refine or gain >= 0, transform, stats)
