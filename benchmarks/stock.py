@@ -45,6 +45,7 @@ def recipe_folder(exp: Path, data: Path, folder: Path) -> Path:
     shutil.rmtree(folder, ignore_errors=True)
     subset(data, folder / "data", list)
     (folder / "path.sh").touch()
+    (folder / "conf").symlink_to(exp.parents[1] / "conf")  # without it, `auto` would spare itself the profile tree
     (folder / "exp").mkdir()
     for path in (path for path in exp.iterdir() if not path.name.startswith("decode")):
         (folder / "exp" / path.name).symlink_to(path)

@@ -1,6 +1,7 @@
 """Lang dirs and graph dirs, checked against the model that they are used with."""
 
 from collections import defaultdict
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 
@@ -127,7 +128,7 @@ class Lang:
             raise bad_input(self.folder / "words.txt", f"lacks word {min(missing)} of HCLG.fst", _REBUILD)
         if _has_epsilon_gain(graph):
             raise bad_input(path, "has an epsilon cycle of negative cost, on which search never ends", _REBUILD)
-        return graph
+        return replace(graph)  # without the tables that the checks have cached on it
 
 
 def _follows_hmms(graph: Graph, transitions: TransitionModel) -> bool:

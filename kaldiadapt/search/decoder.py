@@ -2,8 +2,6 @@
 
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from kaldiadapt.arrays import Array
 from kaldiadapt.model.acoustic import AcousticModel
 from kaldiadapt.model.graph import Graph
@@ -53,15 +51,17 @@ class Decoder:
     ) -> Recognition:
         """`within` holds the arcs that an earlier search kept. Searching those alone is several times quicker.
 
-        `word_costs` act in such a second search, so the graph that all speakers share never changes.
+        `word_costs` rescore the lattice, so the graph that all speakers share never changes.
         """
         if self._reference is not None:
             return Recognition(self._reference.search(model, feats, beam))
-        if within is None:
-            first = beam if word_costs is None else replace(beam, lattice=max(beam.lattice, _RESCORED_BEAM))
-            raw = self._engine.search(self._network, model, feats, first)
-            if word_costs is None or not len(raw.links):
-                return Recognition(raw.path, raw)
-            within = np.unique(raw.arc_numbers)
-        raw = self._engine.search(self._network.restricted(within, word_costs), model, feats, beam)
-        return Recognition(raw.path, replace(raw, arc_numbers=within[raw.arc_numbers]))
+        if word_costs is not None:
+            beam = replace(beam, lattice=max(beam.lattice, _RESCORED_BEAM))
+        raw = self._engine.search(
+            self._network if within is None else self._network.restricted(within), model, feats, beam
+        )
+        if within is not None:
+            raw = replace(raw, arc_numbers=within[raw.arc_numbers])
+        if word_costs is not None and len(raw.links):
+            raw = raw.with_word_costs(word_costs)
+        return Recognition(raw.path, raw)

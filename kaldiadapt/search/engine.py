@@ -1,6 +1,6 @@
 """The one search engine: decoding, alignment and lattices are all a beam search of some network."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -48,6 +48,14 @@ class BestPath:
         return cls(arcs["ilabel"][emits], arcs["olabel"][has_word], frames[has_word], score, is_complete)
 
 
+def _best(links: Array, arcs: Array, end_costs: Array, floors: Array, is_complete: bool) -> tuple[BestPath, Array]:
+    """The best path through a lattice, and its links."""
+    lowest, found = np.empty(len(end_costs)), np.empty(len(links), np.int64)
+    length = kernels.best_links(links, end_costs, lowest, np.empty(len(end_costs), np.int64), found)
+    best = found[:length][::-1].copy()
+    return BestPath.along(arcs.take(best), -float(floors.sum() + (lowest + end_costs).min()), is_complete), best
+
+
 @dataclass(frozen=True, eq=False)
 class RawLattice:
     """What a search kept. Token 0 is the start, and links are in topological order."""
@@ -67,6 +75,14 @@ class RawLattice:
         times = np.zeros(len(self.end_costs), np.int32)
         kernels.link_times(self.links, self.arcs["ilabel"] > 0, times)
         return times[self.links["source"]]
+
+    def with_word_costs(self, costs: Array) -> "RawLattice":
+        """`costs` [words] join the graph's."""
+        links, arcs, extra = self.links.copy(), self.arcs.copy(), costs[self.arcs["olabel"]]
+        links["cost"] += extra
+        arcs["weight"] += extra
+        path, best = _best(links, arcs, self.end_costs, self.floors, self.path.is_complete)
+        return replace(self, path=path, links=links, arcs=arcs, best=best)
 
     def acoustic_costs(self) -> Array:
         """[links], unscaled."""
@@ -171,11 +187,8 @@ class Engine:
                 np.zeros(0, np.int64),
             )
         self._prune(totals - totals.min(), beam.lattice)
-        links, count = all_links[: used[LINKS]].copy(), int(used[TOKENS])
-        numbers, best = network.origins[links["step"]], np.empty(len(links), np.int64)
-        work = np.empty(count, np.float32), np.empty(count, np.int64)
-        length = kernels.best_links(costs, links, used[FRONT] + totals.argmin(), *work, best)
+        links = all_links[: used[LINKS]].copy()
+        numbers = network.origins[links["step"]]
         arcs, end_costs = graph.arcs.take(numbers), np.concatenate([np.full(used[FRONT], np.inf), finals])
-        best = best[:length][::-1]
-        path = BestPath.along(arcs.take(best), -float(floors.sum() + totals.min()), is_complete)
+        path, best = _best(links, arcs, end_costs, floors, is_complete)
         return RawLattice(path, links, numbers, arcs, end_costs, floors, beam.acwt, best)

@@ -240,15 +240,19 @@ def prune(trellis: Trellis, excess: Array, keep: np.float32) -> None:
 
 
 @compiled_bare
-def best_links(costs: Array, links: Array, last: int, lowest: Array, way_in: Array, path: Array) -> int:
-    """Writes the links of the best path into token `last` to `path`, backwards, and counts them."""
+def best_links(links: Array, end_costs: Array, lowest: Array, way_in: Array, path: Array) -> int:
+    """Writes the links of the best path to `path`, backwards, and counts them. `lowest` takes each token's cost."""
     for token in range(len(lowest)):
         lowest[token], way_in[token] = np.inf, -1
+    lowest[0], last = 0, 0
     for index in range(len(links)):
         link = links[index]
-        cost = costs[link.source] + link.cost
+        cost = lowest[link.source] + link.cost
         if cost < lowest[link.target]:
             lowest[link.target], way_in[link.target] = cost, index
+    for token in range(len(lowest)):
+        if lowest[token] + end_costs[token] < lowest[last] + end_costs[last]:
+            last = token
     count, index = 0, way_in[last]
     while index >= 0:
         path[count] = index

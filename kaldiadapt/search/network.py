@@ -68,13 +68,11 @@ class Network:
         arcs.flags.writeable = False  # one compiled form serves mapped and made graphs
         self.is_searchable = _lay_out(graph.offsets, arcs, columns, self.layout, self.origins, work)
 
-    def restricted(self, arcs: Array, word_costs: Array | None = None) -> "Network":
-        """The part that holds these arcs of the graph alone. They are sorted. Each word's cost is added."""
+    def restricted(self, arcs: Array) -> "Network":
+        """The part that holds these arcs of the graph alone. They are sorted."""
         graph, own = self.graph, self.graph.arcs[arcs]
         sources = np.searchsorted(graph.offsets, arcs, side="right") - 1
         states, numbers = np.unique(np.concatenate([sources, own["target"], [graph.start]]), return_inverse=True)
         own["target"] = numbers[len(arcs) : -1]
-        if word_costs is not None:
-            own["weight"] += word_costs[own["olabel"]]
         offsets = offsets_of(np.bincount(numbers[: len(arcs)], minlength=len(states)))
         return Network(Graph(int(numbers[-1]), graph.finals[states], offsets, own), self._columns)

@@ -3,10 +3,11 @@
 import functools
 import itertools
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from kaldiadapt.arrays import Array
+from kaldiadapt.arrays import Array, with_ones
 from kaldiadapt.errors import KaldiAdaptError
 from kaldiadapt.methods.profile.cepstral_model import CepstralModel
 from kaldiadapt.methods.profile.greedy_merge import merge_greedily
@@ -16,8 +17,15 @@ from kaldiadapt.model.system import System
 from kaldiadapt.settings import PROFILE_DIMENSIONS, ProfileSettings
 
 Node = tuple[range, ...]  # which values of each of the four dimensions it covers
-_CACHED_GAUSSIANS = 300_000
+_CACHED_GAUSSIANS = 60_000
 _MAX_GREEDY_LEAVES = 256
+
+
+class _Warp(NamedTuple):
+    of_means: Array  # [dim, coordinates + 1]
+    of_variances: Array  # [dim, coordinates]
+    removed: Array  # [training-side poles, dim]: their offsets
+    added: Array  # [test-side poles, dim]
 
 
 def children(node: Node) -> list[Node]:
@@ -78,23 +86,35 @@ class ProfileTree:
             level = [child for node in level for child in children(node)]
         raise KaldiAdaptError(f"The tree has no node '{name}'. Write 'root', or a name from the column of choices.")
 
-    def _warp(self, index: int) -> tuple[Array, Array, Array, Array]:
-        """For one warp: means, variances, and the offsets of each training-side and test-side pole."""
-        base, cepstral, system, factor = self._base, self.cepstral, self.system, self.values[0][index]
-        matrix, is_silence = cepstral.warp(system, factor).astype(np.float32), system.is_silence[:, None]
-        means = np.hstack([base.means, cepstral.detail_means]) @ matrix.T
-        variances = np.hstack([base.variances, cepstral.detail_variances]) @ (matrix**2).T
-        # Warping truncated cepstra shrinks the model, by an amount that would decide the search. So speech gets
-        # its mean and total variance back. Silence has no formants, and stays as it is.
-        mass = system.mass * system.silence_weighted(1e-6)
+    def _coordinates(self) -> tuple[Array, Array]:
+        """Each Gaussian's mean with a 1 after it, and its variances."""
+        base, cepstral = self._base, self.cepstral
+        means = np.hstack([base.means, cepstral.detail_means], dtype=np.float32)
+        return with_ones(means), np.hstack([base.variances, cepstral.detail_variances], dtype=np.float32)
+
+    @functools.cached_property
+    def _speech(self) -> tuple[Array, Array, Array]:
+        """Over all speech: the mean of the coordinates, the covariance of the Gaussians' means, and their variance."""
+        means, variances = self._coordinates()
+        mass = self.system.mass * self.system.silence_weighted(1e-6)
         mass = (mass / mass.sum()).astype(np.float32)
-        centre, means = mass @ base.means, means - mass @ means
-        ratio = mass @ ((base.means - centre) ** 2 + base.variances) / (mass @ (means**2 + variances))
-        means = np.where(is_silence, base.means, centre + means * np.sqrt(ratio))
-        variances = np.where(is_silence, base.variances, variances * ratio)
-        removed = np.array([cepstral.slope(system, bandwidth, factor) for bandwidth in self.values[1]])
-        added = np.array([cepstral.slope(system, bandwidth, 1.0) for bandwidth in self.values[2]])
-        return means, variances, removed, added
+        centre = mass @ means[:, :-1]
+        offsets = means[:, :-1] - centre
+        return centre, (offsets.T * mass) @ offsets, mass @ variances
+
+    def _warp(self, index: int) -> _Warp:
+        cepstral, system, factor, dim = self.cepstral, self.system, self.values[0][index], self._base.dim
+        matrix, (centre, between, within) = cepstral.warp(system, factor), self._speech
+        # Warping truncated cepstra shrinks the model, by an amount that would decide the search. So speech gets
+        # its mean and total variance back.
+        warped_total = ((matrix @ between) * matrix).sum(axis=1) + matrix**2 @ within
+        matrix = matrix * np.sqrt((between.diagonal() + within)[:dim] / warped_total)[:, None]
+        return _Warp(
+            np.column_stack([matrix, centre[:dim] - matrix @ centre]).astype(np.float32),
+            (matrix**2).astype(np.float32),
+            np.array([cepstral.slope(system, bandwidth, factor) for bandwidth in self.values[1]], np.float32),
+            np.array([cepstral.slope(system, bandwidth, 1.0) for bandwidth in self.values[2]], np.float32),
+        )
 
     @functools.cached_property
     def _slope_share(self) -> Array:
@@ -104,35 +124,41 @@ class ProfileTree:
         is_speech = ~self.system.is_silence
         return (is_speech - self.system.mass @ is_speech).astype(np.float32)[:, None]
 
-    def _moments(self, node: Node) -> tuple[Array, Array, Array]:
-        """Over the leaves below, in one pass for each warp: mean of means, mean of variances, variance of means."""
-        warps, train_poles, test_poles, scales = node
-        first, second, within = np.zeros((3, *self._base.means.shape), np.float32)
-        share = self._slope_share
-        for index in warps:
-            means, variances, removed, added = self._warped(index)
-            offsets = means - self._base.means  # second moments about the old means lose no precision
-            if len(self.values[1]) + len(self.values[2]) > 2:
-                removed, added = removed[train_poles].astype(np.float32), added[test_poles].astype(np.float32)
-                offsets += share * (added.mean(axis=0) - removed.mean(axis=0))
-                second += share**2 * (added.var(axis=0) + removed.var(axis=0))
-            first += offsets
-            second += offsets**2
-            within += variances
-        first /= len(warps)
-        within *= self.values[3][scales].mean() / len(warps)
-        return self._base.means + first, within, np.maximum(second / len(warps) - first**2, 0)
+    def _means(self, node: Node, coordinates: Array) -> Array:
+        """Averaged over the leaves below. Silence has no formants, and is not warped."""
+        warps, train_poles, test_poles, _ = node
+        own, is_silence = [self._warped(index) for index in warps], self.system.is_silence
+        means = coordinates @ np.mean([warp.of_means for warp in own], axis=0).T
+        means[is_silence] = self._base.means[is_silence]
+        if len(self.values[1]) + len(self.values[2]) > 2:
+            slopes = [warp.added[test_poles].mean(axis=0) - warp.removed[train_poles].mean(axis=0) for warp in own]
+            means += self._slope_share * np.mean(slopes, axis=0)
+        return means
+
+    def _spread(self, node: Node) -> Array:
+        """The variance of the means of the leaves below."""
+        (warps, train_poles, test_poles, _), (coordinates, _) = node, self._coordinates()
+        centre, own = self._means(node, coordinates), [self._warped(index) for index in warps]
+        of_warps = sum((self._means((range(at, at + 1), *node[1:]), coordinates) - centre) ** 2 for at in warps)
+        of_poles = sum(warp.added[test_poles].var(axis=0) + warp.removed[train_poles].var(axis=0) for warp in own)
+        return (of_warps + self._slope_share**2 * of_poles) / len(warps)
 
     @functools.cached_property
-    def _root_moments(self) -> tuple[Array, Array, Array]:
-        return self._moments(self.root)
+    def _root_spread(self) -> Array:
+        return self._spread(self.root)
 
     def _merged_moments(self, node: Node) -> GmmSet:
         """No speaker's sounds all follow one profile, so a node that narrows to its own leaves recognises worse."""
-        means, within, spread = self._root_moments if node == self.root else self._moments(node)
-        if self.settings.merge == "moments":
-            spread = spread + self.settings.spread * (self._root_moments[2] - spread)
-        return GmmSet.from_moments(self._base.offsets, self._base.weights, means, within + spread)
+        base, is_silence, (coordinates, variances) = self._base, self.system.is_silence, self._coordinates()
+        variances = variances @ np.mean([self._warped(index).of_variances for index in node[0]], axis=0).T
+        variances[is_silence] = base.variances[is_silence]
+        variances *= self.values[3][node[3]].mean()
+        of_root = self.settings.spread if self.settings.merge == "moments" else 0.0
+        if of_root:
+            variances += of_root * self._root_spread
+        if of_root != 1:
+            variances += (1 - of_root) * self._spread(node)
+        return GmmSet.from_moments(base.offsets, base.weights, self._means(node, coordinates), variances)
 
     def _build(self, node: Node) -> AcousticModel:
         below = children(node) if self.settings.merge == "greedy" else []
