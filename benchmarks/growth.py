@@ -35,8 +35,8 @@ def _repeated(times: int) -> Path:
 
 
 def data() -> None:
-    print_head("From alignments", ["method", "104 minutes, 1 job", "2 jobs", "17 hours, 2 jobs", "on disk"])
-    runs = [(_repeated(1), 1), (_repeated(1), 2), (_repeated(10), 2)]
+    print_head("From alignments", ["method", "104 minutes, 1 job", "17 hours, 1 job", "2 jobs", "on disk"])
+    runs = [(_repeated(1), 1), (_repeated(10), 1), (_repeated(10), 2)]
     for method in ("mdl", "pooled"):
         flags = "--method", method, "--iters", 1, "--nj"
         costs = [measured(ours("adapt", one, LANG, TRI1, OUT, "--ali", one, *flags, nj), nj) for one, nj in runs]
@@ -89,11 +89,14 @@ def _word_starts(folder: Path) -> dict[str, list[tuple[str, float]]]:
     return starts
 
 
+def long_speaker() -> Path:
+    return subset(LIBRI / "data/arctic_adapt", WORK / "slt", lambda utts: utts if "slt" in utts[0] else [])
+
+
 def recording() -> None:
     """One speaker's sentences in one piece. The text lacks every 20th, and has an unspoken one after every 50th."""
     print_head("align, one long recording", ["minutes", "cost", "words within 0.1 s of their place"])
-    lang, exp = LIBRI / "data/lang", LIBRI / "exp/tri3"
-    source = subset(LIBRI / "data/arctic_adapt", WORK / "slt", lambda utts: utts if "slt" in utts[0] else [])
+    lang, exp, source = LIBRI / "data/lang", LIBRI / "exp/tri3", long_speaker()
     data, text, truth = DataDir(source), read_data_text(source), _word_starts(once("align", source, lang, exp)[0])
     unspoken, utts = list(read_data_text(LIBRI / "data/arctic_test").values()), list(truth)
     for count in (len(utts) // 10, len(utts)):

@@ -1,6 +1,7 @@
 """Us and stock Kaldi in turn, on the same input and cores: python -m benchmarks.speed [PART ...]
 
-Parts: scripts estimation scoring latency. Without KALDI_ROOT it prints our side alone. Needs GNU time.
+Parts: scripts estimation jobs data model scoring latency.
+Without KALDI_ROOT it prints our side alone. Needs GNU time.
 """
 
 import subprocess
@@ -12,7 +13,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import kaldiadapt
-from benchmarks import stock
+from benchmarks import growth, stock
 from benchmarks.protocols import AN4, JOBS, KIDS, LIBRI, OPEN_SETS, WORK, print_head, print_row, run_parts, subset
 from benchmarks.timing import OUT, Cost, best_measured, measured, ours
 from kaldiadapt.io.datadir import DataDir
@@ -77,6 +78,17 @@ def estimation() -> None:
         race(f"{method}, {script.split()[0]}", command, _stock(script, TRAIN, TRI1), KIDS)
 
 
+def jobs() -> None:
+    print_head("libri, one speaker's 29 minutes", ["work", "one job", "two jobs", "times faster"])
+    exp, data = LIBRI / "exp/tri3", growth.long_speaker()
+    for name, arguments in {
+        "decode --adapt auto": ("decode", exp / "graph", data, OUT, "--adapt", "auto"),
+        "adapt": ("adapt", data, LIBRI / "data/lang", exp, OUT),
+    }.items():
+        one, two = (best_measured(ours(*arguments, "--nj", nj), nj) for nj in (1, 2))
+        print_row(name, one, two, f"{one.seconds / two.seconds:.2f}")
+
+
 def scoring() -> None:
     model = Inputs(Request(Paths(exp=LIBRI / "exp/tri3", lang=LIBRI / "data/lang"))).system.unadapted
     square = np.random.default_rng(0).standard_normal((2048, 2048), np.float32)
@@ -108,4 +120,4 @@ def latency() -> None:
 if __name__ == "__main__":
     for warm_up in ("mdl", "auto"):  # Numba compiles once for each installation
         measured(ours("decode", AN4 / "exp/tri3/graph", AN4 / "data/test", OUT, "--adapt", warm_up, "--iters", 1))
-    run_parts(scripts, estimation, scoring, latency)
+    run_parts(scripts, estimation, jobs, growth.data, growth.model, scoring, latency)

@@ -27,13 +27,21 @@ DATA_ROLES = ("data", "train", "dev")
 class Inputs:
     """Each input is opened when it is first needed, once for each process."""
 
-    def __init__(self, request: Request) -> None:
+    def __init__(self, request: Request, mapped: dict[str, Array] | None = None) -> None:
+        """`mapped` is what `for_jobs` gave in the command's own process."""
+        self._mapped = mapped or {}
         self.request, self.paths, self.settings, self.plan = request, request.paths, request.settings, request.plan
 
     def open_now(self, *names: str) -> None:
         """So that faults show before the long work, and forked jobs share what was read."""
         for name in names:
             operator.attrgetter(name)(self)
+
+    def for_jobs(self) -> dict[str, Array]:
+        """What has been made of the graph so far. Each job on a cluster would otherwise make its own."""
+        arrays = self.decoder.network.arrays() if "decoder" in vars(self) else {}
+        frequencies = vars(self).get("word_frequencies")
+        return arrays if frequencies is None else arrays | {"word_frequencies": frequencies}
 
     @cached_property
     def data(self) -> DataDir:
@@ -89,9 +97,11 @@ class Inputs:
     @cached_property
     def decoder(self) -> "Decoder":
         from kaldiadapt.search.decoder import Decoder
+        from kaldiadapt.search.network import Network
 
-        transitions = self.system.transitions
-        return Decoder(self.graph_dir.decoding_graph(transitions), transitions, self.settings.search.backend)
+        transitions, mapped = self.system.transitions, self._mapped
+        graph = Network.from_arrays(mapped) if mapped else self.graph_dir.decoding_graph(transitions)
+        return Decoder(graph, transitions, self.settings.search.backend)
 
     @cached_property
     def search(self) -> SearchSettings:
@@ -107,6 +117,8 @@ class Inputs:
         symbols, auto = self.graph_dir.words, self.settings.auto
         if len(symbols) < auto.open_vocabulary or not auto.word_share or not self.decoder.keeps_lattices:
             return None
+        if "word_frequencies" in self._mapped:
+            return self._mapped["word_frequencies"]
         return word_frequencies(self.decoder.graph, self.system.transitions, max(symbols) + 1)
 
     @cached_property

@@ -19,6 +19,7 @@ from kaldiadapt.errors import KaldiAdaptError, log
 from kaldiadapt.io.typed import qualified_name, write_typed
 from kaldiadapt.runtime.inputs import Inputs
 from kaldiadapt.runtime.launchers import launch
+from kaldiadapt.runtime.mapped import MappedWriter
 from kaldiadapt.runtime.output import OutputDir
 from kaldiadapt.runtime.steps import ORDER_FILE, Order, Record, Step
 
@@ -95,6 +96,7 @@ class Runner(Generic[Opened]):
             raise KaldiAdaptError(f"Expected 1 or more for --nj, found {jobs.nj}. Correct it.")
         self.inputs, self.out, self.jobs = inputs, out, jobs
         self._kernels: dict[str, list[Any]] = {}
+        self._mapped = MappedWriter(out.work)
 
     def run(
         self,
@@ -117,6 +119,7 @@ class Runner(Generic[Opened]):
             inputs_class, request = qualified_name(type(self.inputs)), self.inputs.request
             order = Order(inputs_class, request, qualified_name(work), list(units), arguments, keywords, missing, nj)
             write_typed(step.folder / ORDER_FILE, order)
+            self._mapped.add(self.inputs.for_jobs())
             launch(self.jobs.cmd, step, missing, nj, self.out.path / "log")
         elif missing:
 

@@ -7,12 +7,13 @@ from threadpoolctl import threadpool_limits
 
 from kaldiadapt.errors import KaldiAdaptError
 from kaldiadapt.io.typed import named, read_typed
+from kaldiadapt.runtime.mapped import read_mapped
 from kaldiadapt.runtime.steps import ORDER_FILE, Order, Step
 
 
 def run_job(folder: Path, job: int) -> None:
     order: Order = read_typed(folder / ORDER_FILE)
-    inputs, work = named(order.inputs_class)(order.request), named(order.work)
+    inputs, work = named(order.inputs_class)(order.request, read_mapped(folder.parent)), named(order.work)
     step: Step[object] = Step(folder, len(order.units))
     with threadpool_limits(1):
         for index in order.missing[job - 1 :: order.nj]:

@@ -52,7 +52,7 @@ class Aligner:
             graph = self.compiler.expand(text).graph
             if self._cached_arcs > _CACHED_ARCS:
                 self._networks, self._cached_arcs = {}, 0
-            self._networks[tuple(words)] = Network(graph, self.transitions.pdf_of_id)
+            self._networks[tuple(words)] = Network.of(graph, self.transitions.pdf_of_id)
             self._cached_arcs += len(graph.arcs)
         if not self._networks[tuple(words)].is_searchable:
             raise UnusableUtteranceError("the lexicon has a cycle without phones on the way through its transcript")

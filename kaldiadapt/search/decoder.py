@@ -26,12 +26,13 @@ class Recognition:
 
 
 class Decoder:
-    def __init__(self, graph: Graph, transitions: TransitionModel, backend: str = "compiled") -> None:
-        self._network, self._engine, self._reference = Network(graph, transitions.pdf_of_id), Engine(), None
-        if backend == "kaldi-decoder" or not self._network.is_searchable:
+    def __init__(self, graph: Graph | Network, transitions: TransitionModel, backend: str = "compiled") -> None:
+        self.network = Network.of(graph, transitions.pdf_of_id) if isinstance(graph, Graph) else graph
+        self._engine, self._reference = Engine(), None
+        if backend == "kaldi-decoder" or not self.network.is_searchable:
             from kaldiadapt.search.reference import ReferenceSearcher
 
-            self._reference = ReferenceSearcher(graph, transitions)
+            self._reference = ReferenceSearcher(self.graph, transitions)
 
     @property
     def keeps_lattices(self) -> bool:
@@ -39,7 +40,7 @@ class Decoder:
 
     @property
     def graph(self) -> Graph:
-        return self._network.graph
+        return self.network.graph
 
     def decode(
         self,
@@ -58,7 +59,7 @@ class Decoder:
         if word_costs is not None:
             beam = replace(beam, lattice=max(beam.lattice, _RESCORED_BEAM))
         raw = self._engine.search(
-            self._network if within is None else self._network.restricted(within), model, feats, beam
+            self.network if within is None else self.network.restricted(within), model, feats, beam
         )
         if within is not None:
             raw = replace(raw, arc_numbers=within[raw.arc_numbers])

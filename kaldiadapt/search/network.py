@@ -1,5 +1,7 @@
 """A graph laid out for the search kernels."""
 
+from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -57,16 +59,33 @@ def _lay_out(offsets: Array, arcs: Array, columns: Array, layout: Layout, origin
     return True
 
 
+@dataclass(frozen=True, eq=False)
 class Network:
-    """`columns` gives each input label's column of acoustic costs, which is its pdf."""
+    graph: Graph
+    columns: Array  # each input label's column of acoustic costs, which is its pdf
+    layout: Layout
+    origins: Array  # each step's place in graph.arcs
+    is_searchable: bool
 
-    def __init__(self, graph: Graph, columns: Array) -> None:
-        self.graph, self._columns, count = graph, columns, graph.num_states
-        self.layout = Layout(np.zeros(count, STATE), np.empty(len(graph.arcs), STEP), np.zeros(count, np.int16))
-        self.origins = np.empty(len(graph.arcs), np.uint32)  # each step's place in graph.arcs
+    @classmethod
+    def of(cls, graph: Graph, columns: Array) -> "Network":
+        count, origins = graph.num_states, np.empty(len(graph.arcs), np.uint32)
+        layout = Layout(np.zeros(count, STATE), np.empty(len(graph.arcs), STEP), np.zeros(count, np.int16))
         arcs, work = graph.arcs.view(), np.zeros((2, count), np.int32)
-        arcs.flags.writeable = False  # one compiled form serves mapped and made graphs
-        self.is_searchable = _lay_out(graph.offsets, arcs, columns, self.layout, self.origins, work)
+        arcs.flags.writeable = False  # one compiled form serves read and made graphs
+        return cls(graph, columns, layout, origins, _lay_out(graph.offsets, arcs, columns, layout, origins, work))
+
+    def arrays(self) -> dict[str, Array]:
+        graph, head = self.graph, np.array([self.graph.start, self.is_searchable], np.int64)
+        own = {"head": head, "columns": self.columns, "origins": self.origins}
+        return own | {"finals": graph.finals, "offsets": graph.offsets, "arcs": graph.arcs} | self.layout._asdict()
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, Array]) -> "Network":
+        """A search writes to the states, and to nothing else."""
+        (start, is_searchable), layout = arrays["head"].tolist(), Layout(*(arrays[name] for name in Layout._fields))
+        graph = Graph(start, arrays["finals"], arrays["offsets"], arrays["arcs"])
+        return cls(graph, arrays["columns"], layout, arrays["origins"], bool(is_searchable))
 
     def restricted(self, arcs: Array) -> "Network":
         """The part that holds these arcs of the graph alone. They are sorted."""
@@ -75,4 +94,4 @@ class Network:
         states, numbers = np.unique(np.concatenate([sources, own["target"], [graph.start]]), return_inverse=True)
         own["target"] = numbers[len(arcs) : -1]
         offsets = offsets_of(np.bincount(numbers[: len(arcs)], minlength=len(states)))
-        return Network(Graph(int(numbers[-1]), graph.finals[states], offsets, own), self._columns)
+        return Network.of(Graph(int(numbers[-1]), graph.finals[states], offsets, own), self.columns)

@@ -147,6 +147,16 @@ def test_a_failed_job_is_named_and_a_rerun_does_only_its_part(toy, tmp_path, lau
     assert {name: data for name, data in contents(out).items() if not name.startswith("log")} == local
 
 
+def test_cluster_jobs_map_the_commands_graph_and_give_the_local_bytes(own, tmp_path, launcher):
+    options = {"adapt": "auto", "lattices": True, "settings": settings(auto={"passes": 1, "open_vocabulary": 5})}
+    local, graph = contents(own.decoded(tmp_path / "local", **options).folder), own.graph / "HCLG.fst"
+    hiding = tmp_path / "hiding"  # so that a job cannot make a copy of its own
+    hiding.write_text(f'#!/bin/sh\nmv {graph} {graph}.away\n{launcher} "$@"\nmv {graph}.away {graph}\n')
+    hiding.chmod(0o755)
+    launched = contents(own.decoded(tmp_path / "out", jobs=Jobs(2, str(hiding)), **options).folder)
+    assert {name: data for name, data in launched.items() if not name.startswith("log")} == local
+
+
 def test_a_path_that_a_launcher_would_not_quote_is_refused(toy, tmp_path, launcher):
     with pytest.raises(KaldiAdaptError, match="unquoted"):
         toy.decoded(tmp_path / "a; b", jobs=Jobs(1, launcher))

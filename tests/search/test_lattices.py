@@ -47,7 +47,7 @@ def random_search(toy, seed, frames=5):
             elif len(ids) < frames:
                 yield from paths(target, now, [*ids, label], graph_cost + cost, acoustic_cost + costs[len(ids), label])
 
-    raw = Engine().search(Network(graph, model.transitions.pdf_of_id), model, feats, Beam(0.05, 1000, lattice=1000))
+    raw = Engine().search(Network.of(graph, model.transitions.pdf_of_id), model, feats, Beam(0.05, 1000, lattice=1000))
     return raw, list(paths(0, (), [], 0.0, 0.0))
 
 

@@ -77,7 +77,7 @@ def _warn_if_ambiguous(grammar: Graph, path: Path) -> None:
     is_ambiguous = len(np.unique(keys)) < len(keys) or not grammar.arcs["ilabel"].all()
     if (
         is_ambiguous
-        and not Network(
+        and not Network.of(
             replace(grammar, arcs=make_arcs(0, 0, 0, grammar.arcs["target"])), np.zeros(1, np.int32)
         ).is_searchable
     ):

@@ -222,6 +222,8 @@ def adapt_automatically(runner: Runner[Speeches], method: str, notes: Notes) -> 
         if passes.active:
             passes.next(number, is_last=number == count)
     chosen_models.cache_clear()
+    if tree := profile_tree_of(inputs, passes.shared):
+        tree.model.cache_clear()  # the last pass needs the room
     return Findings(
         method, "models", Mapped(list(passes.speakers.values()), passes.finding), passes.shared, first_pass=first
     )

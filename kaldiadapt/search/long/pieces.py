@@ -83,7 +83,7 @@ class LongAligner:
             np.concatenate([graph.sources, beside, fillers, fillers]),
             np.append(graph.finals, np.full(len(beside), np.inf)),
         )
-        return Network(Graph.from_arcs(sources, np.concatenate([graph.arcs, *more]), finals), self._columns)
+        return Network.of(Graph.from_arcs(sources, np.concatenate([graph.arcs, *more]), finals), self._columns)
 
     def _piece(self, model: AcousticModel, feats: Array, filler: Array, network: Network, count: int) -> BestPath:
         settings = self._aligner.settings
