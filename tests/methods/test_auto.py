@@ -11,7 +11,9 @@ from scipy import stats
 import kaldiadapt
 from kaldiadapt.adapted_dir.models import Models
 from kaldiadapt.adapted_dir.reader import Adaptation
-from kaldiadapt.drivers.auto import passes
+from kaldiadapt.adapted_dir.state import STATE_KIND, speaker_stats
+from kaldiadapt.drivers.auto import passes, progress
+from kaldiadapt.io.bundles import read_bundle
 from kaldiadapt.io.expdir import copy_structure, read_system, write_system
 from kaldiadapt.io.lang import Lang
 from kaldiadapt.io.text import write_rows
@@ -112,6 +114,22 @@ def test_adapted_word_frequencies_settle_homophones(own, tmp_path):
         return len(re.findall("aaa|zzz", (tmp_path / "d/hyp.txt").read_text()))
 
     assert strangers() > 5 and strangers(open_vocabulary=5) == 0
+
+
+def test_a_long_speakers_statistics_hold_the_speech_that_the_choice_did_not_see(toy, tmp_path, monkeypatch):
+    def seen(name):
+        folder = toy.adapted(tmp_path / name, data, ali=aligned, settings=settings(auto={"iterations": 1}))
+        return speaker_stats(read_bundle(folder / "state/0.npz", STATE_KIND).arrays, read_system(toy.exp)).folds
+
+    data = write_data(tmp_path / "data", utterances("x", 60, 0.2))
+    aligned, sampled, select = kaldiadapt.align(data, toy.lang, toy.exp, tmp_path / "ali").folder, [], passes.select
+    whole = seen("whole")
+    monkeypatch.setattr(progress, "_SAMPLE_FRAMES", 1300)
+    monkeypatch.setattr(passes, "select", lambda *args, **more: sampled.extend(args[1]) or select(*args, **more))
+    for found, expected in zip(seen("sampled"), whole, strict=True):
+        assert np.array_equal(found.ids, expected.ids)
+        assert_allclose(found.sums, expected.sums, rtol=1e-3, atol=1e-3)
+    assert sum(len(fold.feats) for fold in sampled) < 2000
 
 
 def test_a_pass_whose_score_falls_is_not_kept(toy, tmp_path, monkeypatch):

@@ -1,9 +1,8 @@
 """The passes of `auto`: listen, choose, listen with models that have not heard the speech, repeat while it pays."""
 
-import itertools
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,13 +10,14 @@ from kaldiadapt.adapted_dir.findings import Finding, Findings, Spec
 from kaldiadapt.adapted_dir.reader import opened
 from kaldiadapt.adapted_dir.state import Shared
 from kaldiadapt.drivers.auto.choosing import Decision, chosen_models, finding_of, profile_tree_of, speaker_bases
-from kaldiadapt.drivers.auto.listening import Heard, Task, best_start, listen
+from kaldiadapt.drivers.auto.listening import Task, best_start, listen
+from kaldiadapt.drivers.auto.progress import Speaker
 from kaldiadapt.drivers.groups import Group, groups_of
 from kaldiadapt.drivers.profile_build import tree_for
 from kaldiadapt.errors import KaldiAdaptError, log
 from kaldiadapt.methods.auto.bases import TRANSFORM, UNADAPTED_BASIS
 from kaldiadapt.methods.auto.selection import select
-from kaldiadapt.methods.auto.statistics import Fold, SpeakerStats
+from kaldiadapt.methods.auto.statistics import SpeakerStats
 from kaldiadapt.methods.pooled.hierarchy import regtree_sizes
 from kaldiadapt.methods.profile.cepstral_model import CepstralModel
 from kaldiadapt.methods.profile.search import best_node, rescorer
@@ -35,53 +35,27 @@ _FIRST_UNIT_UTTERANCES = 4
 _UNIT_FRAMES, _QUICK_UNIT_FRAMES = 5000, 10_000  # a unit builds its models again, which its searches must outweigh
 
 
-@dataclass(frozen=True, eq=False)
-class Speaker:
-    """How far one speaker has come."""
-
-    key: str
-    heard: tuple[Stored[Heard], ...] = ()  # the latest pass
-    choice: Stored[Decision] | None = None  # behind that pass
-    score: float = -np.inf  # of that pass
-    frames: int = 0
-    drift: float = np.inf  # what the score has gained since the last search of the whole graph
-    is_settled: bool = False
-
-
-def _folds(inputs: Inputs, speaker: Speaker) -> tuple[list[list[str]], list[Fold]]:
-    labels = {utt: one for file in speaker.heard for utt, one in file.load().labels.items()}
-    parts = [list(utts) for _, utts in itertools.groupby(labels, lambda utt: labels[utt].fold)]
-    own = {
-        utt: Fold(inputs.data.features(utt, inputs.system), one.states, one.gaussians) for utt, one in labels.items()
-    }
-    return parts, [Fold.joined([own.pop(utt) for utt in utts]) for utts in parts]
-
-
 def enter_cohort(inputs: Inputs, speaker: Speaker, shared: Shared) -> SpeakerStats:
     """Through a transform into the cohort of the pass before, so that the speakers come to lie in one space."""
     earlier = speaker.choice.load().selection.stats if speaker.choice else None
-    bases, (_, folds) = speaker_bases(inputs, speaker.key, shared, earlier, None), _folds(inputs, speaker)
+    bases, folds = speaker_bases(inputs, speaker.key, shared, earlier, None), speaker.sample(inputs)
     (entry,) = bases.transforms(bases.bases[-1], folds, [None])
     assert entry is not None
-    return bases.statistics(folds, entry, None)
+    return speaker.completed(inputs, bases.statistics(folds, entry, None), None)
 
 
 def choose(inputs: Speeches, unit: tuple[Speaker, Stored[SpeakerStats] | None], shared: Shared) -> Decision:
     speaker, own = unit[0], unit[1].load() if unit[1] else None
-    (parts, folds), tree, node = _folds(inputs, speaker), profile_tree_of(inputs, shared), None
+    folds, tree, node = speaker.sample(inputs), profile_tree_of(inputs, shared), None
     if speaker.choice is not None:
         node = speaker.choice.load().node
     elif tree is not None:
         node = node_name(best_node(tree, rescorer([(fold.feats, fold.states) for fold in folds])).node)
     bases, entry = speaker_bases(inputs, speaker.key, shared, own, node), identity(inputs.system.gmm.dim)
     always_refine = inputs.has_transcripts or bases.enrolment is not None
-    return Decision(
-        speaker.key,
-        parts,
-        speaker.frames,
-        node,
-        select(bases, folds, own.entry if own else entry, always_refine=always_refine),
-    )
+    chosen = select(bases, folds, own.entry if own else entry, always_refine=always_refine)
+    stats = speaker.completed(inputs, chosen.stats, chosen.transform)
+    return Decision(speaker.key, speaker.folds, speaker.frames, node, replace(chosen, stats=stats))
 
 
 def _tasks(task: Task, parts: list[list[str]], size: int) -> list[Task]:
@@ -95,8 +69,7 @@ def _listened(
     step, speakers = runner.run(name, listen, tasks, shared), dict[str, Speaker]()
     for task, file, heard in zip(tasks, step.files, step, strict=True):
         one = speakers.get(task.key, Speaker(task.key, choice=task.choice, score=0.0))
-        frames = one.frames + sum(label.states.num_frames for label in heard.labels.values())
-        speakers[task.key] = replace(one, heard=(*one.heard, file), score=one.score + heard.score, frames=frames)
+        speakers[task.key] = one.with_more(file, heard)
         own = notes.setdefault(task.key, Notes())
         own.take([heard.notes])
         for utt in heard.labels:
@@ -158,15 +131,15 @@ class _Passes:
             is_near |= {one.key: near or is_last for one in team}
         for one in self.active:
             is_quick = is_near[one.key] or self._inputs.has_transcripts
-            task = Task(one.key, {}, choices[one.key], one.heard if is_near[one.key] else ())
-            folds = choices[one.key].load().folds
+            folds = one.folds
             if self._inputs.has_transcripts:  # a right text may fit only the adapted model
                 for utt in sorted(self.notes[one.key].skipped):
                     if len(folds) < auto.folds:
                         folds.append([])
                     min(folds, key=len).append(utt)
             count = -(-one.frames // (_QUICK_UNIT_FRAMES if is_quick else _UNIT_FRAMES))
-            tasks += _tasks(task, folds, -(-sum(map(len, folds)) // count))
+            for task in _tasks(Task(one.key, {}, choices[one.key]), folds, -(-sum(map(len, folds)) // count)):
+                tasks.append(replace(task, earlier=one.files_of(list(task.folds))) if is_near[one.key] else task)
         after = _listened(self._runner, f"listen{number}", tasks, shared, self.notes)
         for team in self._teams():
             gain = sum(after[one.key].score - one.score for one in team) / sum(one.frames for one in team)

@@ -8,7 +8,7 @@ import numpy as np
 from kaldiadapt.arrays import Array
 from kaldiadapt.methods.auto.bases import Basis
 from kaldiadapt.methods.kernels import scatter_rows
-from kaldiadapt.methods.statistics import Moments, Statistics, first_order, second_order
+from kaldiadapt.methods.statistics import Moments, Statistics, first_order, second_order, weighted_sums
 from kaldiadapt.model.gmm import GmmSet
 from kaldiadapt.model.posteriors import Posteriors
 from kaldiadapt.model.transforms import apply_transform, squared_up
@@ -65,6 +65,15 @@ class Seen:
     def among(cls, moments: Moments) -> "Seen":
         ids = np.flatnonzero(moments.sums[:, -1] > 0)
         return cls(ids, moments.sums[ids], moments.squares[ids])
+
+    def __add__(self, other: "Seen") -> "Seen":
+        assert self.squares is not None and other.squares is not None
+        ids, places = np.unique(np.concatenate([self.ids, other.ids]), return_inverse=True)
+
+        def merged(*parts: Array) -> Array:
+            return weighted_sums(np.concatenate(parts), np.arange(len(places)), places, np.ones(len(places)), len(ids))
+
+        return Seen(ids, merged(self.sums, other.sums), merged(self.squares, other.squares))
 
     def behind(self, transform: Array | None, gmm: GmmSet) -> Moments:
         """Where no squares were kept, the spread is taken to be the model's."""
