@@ -1,6 +1,6 @@
 """`auto` without transcripts: python -m benchmarks.auto [open_vocabulary scales mismatch enrolment small]
 
-The first two parts need KALDI_ROOT.
+The first three parts need KALDI_ROOT.
 """
 
 from benchmarks import stock
@@ -32,6 +32,7 @@ SMALL = {
     "digits tri1, test": (DIGITS / "exp/tri1", DIGITS / "data/test"),
 }
 SCALES = (0.05, 0.0556, 0.0625, 0.0667, 0.0769)
+MISMATCH_SCALES = (0.04, 0.05, 0.06, 0.0667)
 
 
 def _ours(*, no_flags: bool = False) -> list[Run]:
@@ -54,7 +55,13 @@ def scales() -> None:
 
 
 def mismatch() -> None:
-    print(f"\nlibri on child_dev: {decoded(EXP, LIBRI / 'data/child_dev', adapt='auto').errors} errors")
+    """No default was chosen on the adults."""
+    print_head("Errors of libri on learners of English", ["", "side", *map(str, MISMATCH_SCALES), "less stock"])
+    for data in (LIBRI / "data/child_dev", KIDS / "data/adult_dev"):
+        ours, theirs = decoded(EXP, data, adapt="auto", lattices=True), stock.decode_fmllr(EXP, data)
+        print_row(data.name, "stock", *(stock.decode_fmllr(EXP, data, scale).errors for scale in MISMATCH_SCALES), "")
+        errors = (stock.best_paths(ours, EXP / "graph", scale).errors for scale in MISMATCH_SCALES)
+        print_row(data.name, "auto", *errors, change(theirs, ours))
 
 
 def enrolment() -> None:

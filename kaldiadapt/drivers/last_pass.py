@@ -15,7 +15,7 @@ from kaldiadapt.runtime.speech import Guide, Outcome, Searched, Speeches, Want
 from kaldiadapt.runtime.steps import Step, Stored, chunks
 
 _UNIT_UTTERANCES = 10
-_FEWEST_UNITS, _MOST_UNITS = 20, 200
+_FEWEST_UNITS, _MOST_UNITS = 40, 200
 
 
 def batches(utts: list[str]) -> list[list[str]]:

@@ -17,6 +17,7 @@ from kaldiadapt.drivers.profile_build import tree_for
 from kaldiadapt.errors import KaldiAdaptError, log
 from kaldiadapt.methods.auto.bases import TRANSFORM, UNADAPTED_BASIS
 from kaldiadapt.methods.auto.selection import select
+from kaldiadapt.methods.auto.speaker import build_common_parts
 from kaldiadapt.methods.auto.statistics import SpeakerStats
 from kaldiadapt.methods.pooled.hierarchy import regtree_sizes
 from kaldiadapt.methods.profile.cepstral_model import CepstralModel
@@ -31,8 +32,8 @@ from kaldiadapt.runtime.notes import Notes
 from kaldiadapt.runtime.speech import Speeches
 from kaldiadapt.runtime.steps import Mapped, Stored, chunks
 
-_FIRST_UNIT_UTTERANCES = 4
-_UNIT_FRAMES, _QUICK_UNIT_FRAMES = 5000, 10_000  # a unit builds its models again, which its searches must outweigh
+_FIRST_UNIT_UTTERANCES, _MOST_UNITS = 1, 64  # for each speaker
+_UNIT_FRAMES, _QUICK_UNIT_FRAMES = 2000, 5000  # a unit loads its speaker again, which its searches must outweigh
 
 
 def enter_cohort(inputs: Inputs, speaker: Speaker, shared: Shared) -> SpeakerStats:
@@ -59,8 +60,14 @@ def choose(inputs: Speeches, unit: tuple[Speaker, Stored[SpeakerStats] | None], 
 
 
 def _tasks(task: Task, parts: list[list[str]], size: int) -> list[Task]:
-    pairs = [(utt, fold) for fold, utts in enumerate(parts) for utt in utts]
-    return [replace(task, folds=dict(unit)) for unit in chunks(pairs, max(size, len(pairs) // 32))]
+    """Units of about `size` utterances. They end where folds do, since each fold's model takes time to build."""
+    size, units = max(size, 1, sum(map(len, parts)) // _MOST_UNITS), [dict[str, int]()]
+    for fold, utts in enumerate(parts):
+        for piece in chunks(utts, -(-len(utts) // max(len(utts) // size, 1))):
+            if len(units[-1]) >= size:
+                units.append({})
+            units[-1] |= dict.fromkeys(piece, fold)
+    return [replace(task, folds=unit) for unit in units]
 
 
 def _listened(
@@ -137,8 +144,8 @@ class _Passes:
                     if len(folds) < auto.folds:
                         folds.append([])
                     min(folds, key=len).append(utt)
-            count = -(-one.frames // (_QUICK_UNIT_FRAMES if is_quick else _UNIT_FRAMES))
-            for task in _tasks(Task(one.key, {}, choices[one.key]), folds, -(-sum(map(len, folds)) // count)):
+            size = (_QUICK_UNIT_FRAMES if is_quick else _UNIT_FRAMES) * len(one.places) // one.frames
+            for task in _tasks(Task(one.key, {}, choices[one.key]), folds, size):
                 tasks.append(replace(task, earlier=one.files_of(list(task.folds))) if is_near[one.key] else task)
         after = _listened(self._runner, f"listen{number}", tasks, shared, self.notes)
         for team in self._teams():
@@ -190,6 +197,7 @@ def adapt_automatically(runner: Runner[Speeches], method: str, notes: Notes) -> 
             "Each speaker's prior is learned from the %d others; --independent keeps them apart",
             len(passes.speakers) - 1,
         )
+    build_common_parts(inputs.system, inputs.settings)
     count = auto.iterations if inputs.has_transcripts else auto.passes
     for number in range(1, count + 1):
         if passes.active:

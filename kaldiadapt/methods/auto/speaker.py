@@ -13,7 +13,7 @@ from kaldiadapt.methods.auto.statistics import Cohort, Enrolment, Fold, Seen, Sp
 from kaldiadapt.methods.fmllr import estimation
 from kaldiadapt.methods.fmllr.directions import likeliest_blend
 from kaldiadapt.methods.fmllr.estimation import ClassStats, FmllrStats
-from kaldiadapt.methods.fmllr.single import map_transform, whole_model
+from kaldiadapt.methods.fmllr.single import map_transform, prior_frame, whole_model
 from kaldiadapt.methods.pooled.hierarchy import Hierarchy, adapted_weights
 from kaldiadapt.methods.statistics import summed
 from kaldiadapt.model.acoustic import AcousticModel
@@ -145,6 +145,12 @@ class SpeakerBases:
 
     def refiner(self, basis: Basis, transform: Array | None, own: SpeakerStats) -> Refiner:
         return Refiner(self.system, self._settings, self._hierarchy(basis), own, transform)
+
+
+def build_common_parts(system: System, settings: Settings) -> None:
+    """They are cached. Built before a fork, they serve the jobs of every step."""
+    prior_frame(system, settings.auto.silence_weight)
+    Hierarchy(system, system.gmm, settings.hierarchy)
 
 
 def cohort_without(everyone: Cohort | None, own: SpeakerStats, gmm: GmmSet) -> Cohort | None:
