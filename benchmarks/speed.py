@@ -4,6 +4,7 @@ Parts: scripts estimation jobs data model scoring latency.
 Without KALDI_ROOT it prints our side alone. Needs GNU time.
 """
 
+import shutil
 import subprocess
 import time
 import timeit
@@ -21,6 +22,7 @@ from kaldiadapt.runtime.inputs import Inputs
 from kaldiadapt.runtime.request import Paths, Request
 
 TRAIN, LANG, TRI1 = KIDS / "data/train", KIDS / "data/lang", KIDS / "exp/tri1"
+ROUNDS = 2  # the sides take turns, and each keeps its best, since other work on the machine slows any one run
 HEAD = ["work", "stock", "ours", "times faster"]
 INPUTS = """data=$1 exp=$2 out=$3 regtree=$4
 feats="ark,s,cs:apply-cmvn --utt2spk=ark:$data/utt2spk scp:$data/cmvn.scp scp:$data/feats.scp ark:- |"
@@ -63,8 +65,11 @@ def scripts() -> None:
             line = f"rm -rf exp/out exp/out.si; {program} --nj {nj} {arguments}"
             return measured(stock.in_bash(line), nj, folder)
 
-        alone, own = cost(command, 1) if "decode" in script else "", cost(command, JOBS.nj)
-        theirs = cost(f"steps/{script}", JOBS.nj) if stock.is_present() else None
+        sides = {"own": (command, JOBS.nj)} | ({"alone": (command, 1)} if "decode" in script else {})
+        sides |= {"theirs": (f"steps/{script}", JOBS.nj)} if stock.is_present() else {}
+        rounds = [{name: cost(*side) for name, side in sides.items()} for _ in range(ROUNDS)]
+        best = {name: min((one[name] for one in rounds), key=lambda cost: cost.seconds) for name in sides}
+        own, theirs, alone = best["own"], best.get("theirs"), best.get("alone", "")
         print_row(f"steps/{script}", theirs or "", own, theirs.seconds / own.seconds if theirs else "", alone)
 
 
@@ -114,7 +119,10 @@ def latency() -> None:
     print(f"kaldiadapt --help: {measured(ours('--help'))}")
     exp, first = LIBRI / "exp/tri3", next(iter(DataDir(OPEN_SETS[1]).speaker_of))
     data = subset(OPEN_SETS[1], WORK / "one-utterance", lambda utts: [utt for utt in utts if utt == first])
-    print(f"libri, decoding one utterance: {best_measured(ours('decode', exp / 'graph', data, OUT))}")
+    command = ours("decode", exp / "graph", data, OUT)
+    print(f"libri, decoding one utterance: {best_measured(command)}")
+    print(f"The same as an installation's first run: {measured(['env', f'NUMBA_CACHE_DIR={OUT}-cache', *command])}")
+    shutil.rmtree(f"{OUT}-cache")
 
 
 if __name__ == "__main__":

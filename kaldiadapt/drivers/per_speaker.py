@@ -108,10 +108,8 @@ def follow_speaker(inputs: Speeches, group: Group, method: str, shared: Shared) 
 
 
 def _long_speakers(inputs: Inputs, groups: list[Group]) -> dict[str, list[list[str]]]:
-    """Those who would keep one job busy after the others, in parts. Forgetting needs utterances one by one."""
+    """Those who would keep one job busy after the others, in parts."""
     least = max(2 * _PART_UTTERANCES, _LONG_SHARE * len(inputs.data.speaker_of))
-    if inputs.settings.pooled.forgetting < 1:
-        return {}
     return {group.key: chunks(group.utts, _PART_UTTERANCES) for group in groups if len(group.utts) > least}
 
 
@@ -121,11 +119,12 @@ def learn_speakers(runner: Runner[Speeches], method: str, notes: Notes) -> Findi
     if inputs.paths.earlier:
         absent = set(opened(inputs, inputs.paths.earlier).specs) - {group.key for group in groups}
         groups = sorted([*groups, *(Group(key, []) for key in absent)], key=lambda group: group.key)
-    kind = fresh_learner(inputs, method, shared).kind
+    fresh = fresh_learner(inputs, method, shared)
+    kind = fresh.kind
     if inputs.plan.online:
         step = runner.run(method, follow_speaker, groups, method, shared)
         return Findings(method, kind, Mapped(step, lambda pair: pair[0]), shared, Mapped(step, lambda pair: pair[1]))
-    parts = _long_speakers(inputs, groups)
+    parts = {} if fresh.forgets else _long_speakers(inputs, groups)
     spread = {
         key: found_by(learner, key, own, keeps_state=kind == "models")
         for key, (learner, own) in (learn_in_parts(runner, method, shared, parts) if parts else {}).items()

@@ -38,6 +38,7 @@ class Learner(ABC, Generic[S]):
     stats: S
     memory: object = None  # a record of what online use keeps beside the statistics
     group_frames = 0  # batch use may join utterances up to this length before it collects
+    forgets = False  # if so, statistics must be added in the order of the speech
     iterations = 1  # of alignment and estimation in batch use
     block_seconds = 0.0
 

@@ -32,7 +32,8 @@ from kaldiadapt.runtime.notes import Notes
 from kaldiadapt.runtime.speech import Speeches
 from kaldiadapt.runtime.steps import Mapped, Stored, chunks
 
-_FIRST_UNIT_UTTERANCES, _MOST_UNITS = 1, 64  # for each speaker
+_FIRST_UNIT_UTTERANCES, _ENOUGH_UNITS = 4, 100  # little speech is cut finer, so that no job waits long for the last
+_MOST_UNITS = 64  # for each speaker
 _UNIT_FRAMES, _QUICK_UNIT_FRAMES = 2000, 5000  # a unit loads its speaker again, which its searches must outweigh
 
 
@@ -94,11 +95,11 @@ class _Passes:
         self._is_cohort_useless = False
 
     def first(self, groups: list[Group]) -> None:
-        tasks = []
+        tasks, size = [], min(_FIRST_UNIT_UTTERANCES, len(self._inputs.data.speaker_of) // _ENOUGH_UNITS)
         for group, start in zip(groups, self._runner.run("probe", best_start, groups, self.shared), strict=True):
             places = np.array_split(np.arange(len(group.utts)), min(len(group.utts), self._inputs.settings.auto.folds))
             parts = [group.utts[part[0] : part[-1] + 1] for part in places]
-            tasks += _tasks(Task(group.key, {}, start=start), parts, _FIRST_UNIT_UTTERANCES)
+            tasks += _tasks(Task(group.key, {}, start=start), parts, size)
         self.speakers = _listened(self._runner, "listen0", tasks, self.shared, self.notes)
 
     @property

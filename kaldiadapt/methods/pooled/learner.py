@@ -67,7 +67,7 @@ class PooledLearner(Learner[PooledStats]):
     def __init__(self, system: System, settings: Settings, prior: SpeakerPrior | None = None) -> None:
         super().__init__(system, settings, prior)
         self._own = own = settings.pooled
-        self.iterations, self.block_seconds = own.iterations, own.block_seconds
+        self.iterations, self.block_seconds, self.forgets = own.iterations, own.block_seconds, own.forgetting < 1
         if "correlated" in own.streams and prior is None:
             raise KaldiAdaptError("The correlated stream learns from the training speakers. Give them with --train.")
         gauss, dim = system.gmm.num_gauss, system.gmm.dim
