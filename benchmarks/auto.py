@@ -3,6 +3,9 @@
 The first three parts need KALDI_ROOT.
 """
 
+from operator import itemgetter
+from typing import Any
+
 from benchmarks import stock
 from benchmarks.protocols import (
     AN4,
@@ -11,6 +14,7 @@ from benchmarks.protocols import (
     LIBRI,
     OPEN_SETS,
     WORK,
+    Overrides,
     Run,
     change,
     decoded,
@@ -19,7 +23,6 @@ from benchmarks.protocols import (
     print_row,
     run_parts,
     subset,
-    supervised,
     together,
     worse,
 )
@@ -35,13 +38,14 @@ SCALES = (0.05, 0.0556, 0.0625, 0.0667, 0.0769)
 MISMATCH_SCALES = (0.04, 0.05, 0.06, 0.0667)
 
 
-def _ours(*, no_flags: bool = False) -> list[Run]:
-    return [decoded(EXP, data, adapt="auto", lattices=True, no_flags=no_flags) for data in OPEN_SETS]
+def _ours(overrides: Overrides | None = None, **options: Any) -> list[Run]:
+    return [decoded(EXP, data, overrides, adapt="auto", lattices=True, **options) for data in OPEN_SETS]
 
 
 def open_vocabulary() -> None:
     print_head("Errors", ["", *(data.name for data in OPEN_SETS), "both", "word error rate", "less stock"])
     sides = {"auto": _ours(), "auto, no flags": _ours(no_flags=True)}
+    sides["auto, the graph's word frequencies"] = _ours({"auto.word_share": 0})
     theirs = [stock.decode_fmllr(EXP, data) for data in OPEN_SETS]
     for name, runs in ({"steps/decode_fmllr.sh": theirs} | sides).items():
         both = together(runs)
@@ -65,11 +69,17 @@ def mismatch() -> None:
 
 
 def enrolment() -> None:
-    print_head("Errors on arctic_test, with 20 transcribed utterances", ["--adapted", "--adapt", "both"])
-    data = subset(LIBRI / "data/arctic_adapt", WORK / "libri-first20", lambda utts: utts[:20])
-    enrolled, _ = once("adapt", data, LIBRI / "data/lang", EXP, method="auto")
-    runs = supervised("libri", 20, "auto"), _ours()[1], decoded(EXP, OPEN_SETS[1], adapted=enrolled, adapt="auto")
-    print_row(*(run.errors for run in runs))
+    print_head("Errors, with 20 transcribed utterances", ["", "--adapted", "--adapt", "both"])
+    source = LIBRI / "data/arctic_adapt"
+    enrolled, _ = once(
+        "adapt", subset(source, WORK / "libri-first20", lambda utts: utts[:20]), LIBRI / "data/lang", EXP, method="auto"
+    )
+    last, before = (
+        subset(source, WORK / f"libri-from{n}", itemgetter(slice(n, n + 100 or None))) for n in (-100, -200)
+    )
+    for data in (OPEN_SETS[1], last, before):
+        ways: list[dict[str, Any]] = [{"adapted": enrolled}, {"adapt": "auto"}, {"adapted": enrolled, "adapt": "auto"}]
+        print_row(data.name, *(decoded(EXP, data, **way).errors for way in ways))
 
 
 def small() -> None:
