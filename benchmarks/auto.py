@@ -45,6 +45,7 @@ def _ours(overrides: Overrides | None = None, **options: Any) -> list[Run]:
 def open_vocabulary() -> None:
     print_head("Errors", ["", *(data.name for data in OPEN_SETS), "both", "word error rate", "less stock"])
     sides = {"auto": _ours(), "auto, no flags": _ours(no_flags=True)}
+    sides["auto --independent"] = _ours(independent=True)
     sides["auto, the graph's word frequencies"] = _ours({"auto.word_share": 0})
     theirs = [stock.decode_fmllr(EXP, data) for data in OPEN_SETS]
     for name, runs in ({"steps/decode_fmllr.sh": theirs} | sides).items():

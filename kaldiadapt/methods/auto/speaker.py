@@ -22,6 +22,7 @@ from kaldiadapt.model.system import System
 from kaldiadapt.settings import FmllrSettings, Settings
 
 _EMPTY = 1e-3  # a count below this is what rounding left of a subtraction
+_FRAMES_FOR_VOLUME_WEIGHT = 800  # it sets in by degrees, since it harms a model that is still far from the speaker
 _MOST_ENROLLED_FRAMES = 10_000.0  # as a transform's prior, since the room or the microphone may have changed
 
 
@@ -54,7 +55,8 @@ class Refiner:
         model, auto = self.model(fold), self.settings.auto
         if model.gmm is self.hierarchy.gmm:
             return model
-        gmm = with_volume_weight(model.gmm, self.system.mass, auto.volume_weight)
+        share = min(self.own.frames / _FRAMES_FOR_VOLUME_WEIGHT, 1)
+        gmm = with_volume_weight(model.gmm, self.system.mass, 1 + share * (auto.volume_weight - 1))
         return replace(model, gmm=with_noise(gmm, self.system, auto.noise_weight))  # last, or its width would pay it
 
 

@@ -100,6 +100,10 @@ class SpeakerStats:
     entry: Array  # the transform through which they enter the cohort
     enrolled: Seen | None = None  # behind its own transform, and never left out
 
+    @property
+    def frames(self) -> float:
+        return sum(float(seen.sums[:, -1].sum()) for seen in (*self.folds, self.enrolled) if seen is not None)
+
     def without(self, fold: int | None, transform: Array | None, gmm: GmmSet) -> Moments:
         total = Moments(
             np.zeros((gmm.num_gauss, gmm.dim + 1), np.float32), np.zeros((gmm.num_gauss, gmm.dim), np.float32)
