@@ -62,11 +62,16 @@ class FmllrStats:
         gather_columns(self.g, _places(size)[0], whole)
         return whole.reshape(dim, size, size)
 
+    @functools.cached_property
+    def _stacked_g(self) -> Array:
+        """Kept, since a prior is mapped again for every speaker. g was collected in no higher precision."""
+        return self.whole_g(np.float32).reshape(-1, self.k.shape[1])
+
     def mapped(self, square: Array) -> "FmllrStats":
         """The statistics that the frames would give after the [dim + 1, dim + 1] map."""
         (dim, size), g = self.k.shape, np.empty(self.g.shape)
-        single = square.astype(np.float32)  # g was collected in no higher precision
-        halfway = (self.whole_g(np.float32).reshape(-1, size) @ single.T).reshape(dim, size, size)
+        single = square.astype(np.float32)
+        halfway = (self._stacked_g @ single.T).reshape(dim, size, size)
         gather_columns((single @ halfway).reshape(dim, -1), _places(size)[1], g)
         return FmllrStats(self.count, self.k @ square.T, g)
 

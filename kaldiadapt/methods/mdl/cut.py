@@ -33,10 +33,11 @@ def best_form(
     blocks: dict[str, int | None],
     penalty: float,
     full_information: float | None = None,
+    centre_jacobian: float | None = None,
 ) -> Choice:
     """`prior` is pseudo-data whose best transform is `centre`. A block size of None stands for no change.
 
-    `full_information` is the prior's for a full matrix, if that is known.
+    The last two save time where they are known: the prior's information on a full matrix, and the centre's log |A|.
     """
     dim, posterior, unchanged = len(centre), data + prior, Solution(identity(len(centre)), 0.0, 0.0)
     least, ceiling = np.inf, np.inf
@@ -54,7 +55,7 @@ def best_form(
         if not penalty * size - ceiling > least:
             least, form, complexity, (transform, jacobian, _) = penalty * size - ceiling, name, size, found
     gain = data.objective(transform, jacobian) - data.objective(unchanged.transform, 0.0)
-    surprise = prior.objective(centre) - prior.objective(transform, jacobian)
+    surprise = prior.objective(centre, centre_jacobian) - prior.objective(transform, jacobian)
     return Choice(form, transform, surprise - gain + penalty * complexity, gain, surprise)
 
 

@@ -75,13 +75,12 @@ class MdlLearner(Learner[ClassStats]):
         waiting = [([tree.root], identity(dim), 0.0)]
         while waiting:
             siblings, centre, owed = waiting.pop()
-            back, stretch = np.linalg.inv(squared_up(centre)), 2 * dim * float(log_jacobian(centre))
+            back, jacobian = np.linalg.inv(squared_up(centre)), float(log_jacobian(centre))
             for node in siblings:
                 prior, information = priors[node]
                 data = nodes[node] if front is None else nodes[node].mapped(squared_up(front))
-                choice = best_form(
-                    data, prior.mapped(back), centre, self._blocks, settings.penalty, information - stretch
-                )
+                moved, information = prior.mapped(back), information - 2 * dim * jacobian
+                choice = best_form(data, moved, centre, self._blocks, settings.penalty, information, jacobian)
                 choices[node] = replace(choice, length=choice.length + owed)
                 # Without frames, no subtree can pay for itself.
                 descends = data.count > 0 if settings.depth is None else tree.depths[node] < settings.depth
