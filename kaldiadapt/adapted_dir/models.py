@@ -39,36 +39,35 @@ class Models:
             return self._inputs.system.unadapted
         return self._behind(key) if self.adaptation is None else self.adaptation.model(key)
 
-    def _counts(self, words: Mapping[str, int]) -> Array:
-        ids, frequencies = self._inputs.graph_dir.word_ids, self._inputs.word_frequencies
-        assert frequencies is not None
+    def _counts(self, words: Mapping[str, int], size: int) -> Array:
+        ids = self._inputs.graph_dir.word_ids
         known = [word for word in words if word in ids]
-        places = np.array([ids[word] for word in known], np.int64)
-        return np.bincount(places, [words[word] for word in known], len(frequencies))
+        return np.bincount(np.array([ids[word] for word in known], np.int64), [words[word] for word in known], size)
 
     @functools.cached_property
     def adapts_words(self) -> bool:
         has_counts = self.adaptation is not None and self._inputs.paths.graph and self.adaptation.words.by_key
         return bool(has_counts) and self._inputs.word_frequencies is not None
 
-    def _new_word_counts(self, key: str) -> tuple[Array, Array]:
+    def _new_word_counts(self, key: str, size: int) -> tuple[Array, Array]:
         """The speaker's own, and those of the others."""
         assert self.adaptation is not None
         words = self.adaptation.words
-        own = self._counts(words.by_key[key])
-        return own, self._counts(words.total) - own if words.is_pooled else np.zeros_like(own)
+        own = self._counts(words.by_key[key], size)
+        return own, self._counts(words.total, size) - own if words.is_pooled else np.zeros_like(own)
 
     def word_costs(self, utt: str) -> Array | None:
         if self.adaptation is None or not self.adapts_words:
             return None
         inputs, words = self._inputs, self.adaptation.words
         key = next((key for key in (utt, inputs.data.speaker_of[utt]) if key in words.by_key), None)
-        if key is None or inputs.word_frequencies is None:
+        if key is None:
             return None
-        (own, others), guessed = self._word_counts(key), self._counts(Counter(words.recognised.get(utt, ())))
-        return word_costs(
-            inputs.word_frequencies, np.maximum(own - guessed, 0), others, inputs.settings.auto.word_share
-        )
+        frequencies = inputs.word_frequencies
+        assert frequencies is not None
+        own, others = self._word_counts(key, len(frequencies))
+        guessed = self._counts(Counter(words.recognised.get(utt, ())), len(frequencies))
+        return word_costs(frequencies, np.maximum(own - guessed, 0), others, inputs.settings.auto.word_share)
 
     def announce_missing(self) -> None:
         missing = sorted({speaker for utt, speaker in self._inputs.data.speaker_of.items() if self.key(utt) is None})

@@ -75,6 +75,11 @@ def weighted_sums(rows: Array, sources: Array, targets: Array, weights: Array, n
     return totals
 
 
+def group_sums(rows: Array, groups: Array) -> Array:
+    """Row i joins the total of groups[i]."""
+    return weighted_sums(rows, np.arange(len(groups)), groups, np.ones(len(groups)), groups.max(initial=-1) + 1)
+
+
 def first_order(feats: Array, gaussians: Posteriors, num_gauss: int) -> Array:
     """[gauss, dim + 1]: each Gaussian's sum of [x, 1]. Times a transform's transpose, it is the sum after it."""
     return weighted_sums(with_ones(feats), gaussians.frames, gaussians.ids, gaussians.weights, num_gauss)

@@ -8,7 +8,7 @@ import numpy as np
 from kaldiadapt.arrays import Array
 from kaldiadapt.methods.auto.bases import Basis
 from kaldiadapt.methods.kernels import scatter_rows
-from kaldiadapt.methods.statistics import Moments, Statistics, first_order, second_order, weighted_sums
+from kaldiadapt.methods.statistics import Moments, Statistics, first_order, group_sums, second_order
 from kaldiadapt.model.gmm import GmmSet
 from kaldiadapt.model.posteriors import Posteriors
 from kaldiadapt.model.transforms import apply_transform, squared_up
@@ -69,11 +69,8 @@ class Seen:
     def __add__(self, other: "Seen") -> "Seen":
         assert self.squares is not None and other.squares is not None
         ids, places = np.unique(np.concatenate([self.ids, other.ids]), return_inverse=True)
-
-        def merged(*parts: Array) -> Array:
-            return weighted_sums(np.concatenate(parts), np.arange(len(places)), places, np.ones(len(places)), len(ids))
-
-        return Seen(ids, merged(self.sums, other.sums), merged(self.squares, other.squares))
+        sums, squares = np.concatenate([self.sums, other.sums]), np.concatenate([self.squares, other.squares])
+        return Seen(ids, group_sums(sums, places), group_sums(squares, places))
 
     def behind(self, transform: Array | None, gmm: GmmSet) -> Moments:
         """Where no squares were kept, the spread is taken to be the model's."""

@@ -11,7 +11,7 @@ from kaldiadapt.arrays import Array
 from kaldiadapt.methods.pooled import kernels
 from kaldiadapt.methods.pooled.mllr import TreeMllr
 from kaldiadapt.methods.pooled.smooth import SmoothShifts
-from kaldiadapt.methods.statistics import Moments, observed_offsets, weighted_sums
+from kaldiadapt.methods.statistics import Moments, group_sums, observed_offsets
 from kaldiadapt.model.gmm import GmmSet
 from kaldiadapt.model.system import System
 from kaldiadapt.settings import HierarchySettings
@@ -24,10 +24,6 @@ def adapted_weights(gmm: GmmSet, counts: Array, prior_frames: float) -> Array:
     return gmm.normalised(counts + prior_frames * gmm.weights.astype(np.float64))
 
 
-def _group_sums(values: Array, groups: Array) -> Array:
-    return weighted_sums(values, np.arange(len(groups)), groups, np.ones(len(groups)), groups.max() + 1)
-
-
 def nested_shifts(precisions: Array, pulls: Array, levels: list[tuple[Array | None, Array]]) -> Array:
     """The posterior mean, for each item, of its own shift plus those that it shares with its groups.
 
@@ -38,7 +34,7 @@ def nested_shifts(precisions: Array, pulls: Array, levels: list[tuple[Array | No
     kept = prior / (precisions + prior)
     if groups is None:
         return kept * pulls / prior
-    above = nested_shifts(_group_sums(kept * precisions, groups), _group_sums(kept * pulls, groups), levels[1:])
+    above = nested_shifts(group_sums(kept * precisions, groups), group_sums(kept * pulls, groups), levels[1:])
     return kept * (above[groups] + pulls / prior)
 
 
@@ -114,7 +110,7 @@ class Hierarchy:
         counts, phones = moments.sums[:, -1], self._phone_of_pdf[self.gmm.pdf_of_gauss]
         spread = np.empty_like(means)
         kernels.spreads(moments.sums, moments.squares, means, self.gmm.inv_vars, spread)
-        of_phone = (_group_sums(spread, phones) + phone_frames) / (_group_sums(counts[:, None], phones) + phone_frames)
+        of_phone = (group_sums(spread, phones) + phone_frames) / (group_sums(counts[:, None], phones) + phone_frames)
         kernels.shrink_spreads(phones, gaussian_frames * of_phone, counts + gaussian_frames, spread)
         return spread
 
