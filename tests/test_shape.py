@@ -16,8 +16,8 @@ from kaldiadapt.methods.fmllr.learner import GlobalFmllrLearner
 from kaldiadapt.methods.report import Report
 from kaldiadapt.methods.statistics import Moments
 from kaldiadapt.methods.table import METHODS, Method
+from kaldiadapt.runtime.labelling import Untranscribed
 from kaldiadapt.runtime.request import Paths, Request
-from kaldiadapt.runtime.speech import Untranscribed
 from kaldiadapt.runtime.transcribed import Transcribed
 from kaldiadapt.settings import FmllrSettings
 from tests.helpers import ROOT

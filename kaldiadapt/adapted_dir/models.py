@@ -25,7 +25,7 @@ class Models:
         elif folder is not None:
             self.adaptation = opened(inputs, folder)
         self._word_counts = functools.lru_cache(1)(self._new_word_counts)
-        self._behind = functools.lru_cache(2)(lambda key: inputs.system.behind(self._stock.get(key)))
+        self._behind = functools.lru_cache(2)(lambda key: inputs.system.with_transform(self._stock.get(key)))
 
     def key(self, utt: str) -> str | None:
         speaker = self._inputs.data.speaker_of[utt]

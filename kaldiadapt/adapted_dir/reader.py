@@ -6,8 +6,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from kaldiadapt.adapted_dir.findings import UNADAPTED, Spec
-from kaldiadapt.adapted_dir.state import STATE_KIND, Shared, restore_learner, speaker_stats
+from kaldiadapt.adapted_dir.results import UNADAPTED, ModelSpec
+from kaldiadapt.adapted_dir.state import STATE_KIND, SharedState, restore_learner, speaker_stats
 from kaldiadapt.adapted_dir.word_counts import WordCounts
 from kaldiadapt.errors import bad_input, require_choice
 from kaldiadapt.io.bundles import damaged_if_odd, read_bundle
@@ -17,9 +17,9 @@ from kaldiadapt.io.records import read_record
 from kaldiadapt.io.regtrees import parse_class_transforms, parse_regtree
 from kaldiadapt.io.tables import Archives
 from kaldiadapt.io.tokens import read_object
-from kaldiadapt.methods.auto.bases import BASES
+from kaldiadapt.methods.auto.chains import BASES
 from kaldiadapt.methods.auto.speaker import SpeakerBases, cohort_without, fold_models
-from kaldiadapt.methods.auto.statistics import Enrolment, Seen
+from kaldiadapt.methods.auto.statistics import Enrolment, SparseMoments
 from kaldiadapt.methods.learner import Learner
 from kaldiadapt.methods.pooled.hierarchy import regtree_sizes
 from kaldiadapt.methods.profile.tree import ProfileTree
@@ -59,7 +59,7 @@ class Adaptation:
             self.is_online, self.default = bool(record["online"]), record["default"]
             start = Settings(auto=_UNSTORED.get(record["format_version"], AutoSettings()))
             self.settings = with_values(start, record["settings"], str(folder / MANIFEST))
-            self.specs = {key: Spec.from_plain(spec) for key, spec in record["models"].items()}
+            self.specs = {key: ModelSpec.from_plain(spec) for key, spec in record["models"].items()}
             self.reports: dict[str, dict[str, Any]] = {key: dict(report) for key, report in record["speakers"].items()}
             self.spk2model, self.utt2model = dict(record["spk2model"]), dict(record["utt2model"])
             self._base = str(record["base"]["name"]), str(record["base"]["fingerprint"])
@@ -81,9 +81,9 @@ class Adaptation:
         return system
 
     @functools.cached_property
-    def shared(self) -> Shared:
+    def shared(self) -> SharedState:
         with damaged_if_odd(self.folder / SHARED):
-            return Shared.from_bundle(read_bundle(self.folder / SHARED, STATE_KIND), self.system)
+            return SharedState.from_bundle(read_bundle(self.folder / SHARED, STATE_KIND), self.system)
 
     @functools.cached_property
     def words(self) -> WordCounts:
@@ -100,7 +100,7 @@ class Adaptation:
                 BASES[spec.basis],
             )
             transform = self.transforms.get(key) if basis.is_transformed else None
-            return Enrolment(basis, transform, Seen.among(own.without(None, transform, self.system.gmm)))
+            return Enrolment(basis, transform, SparseMoments.among(own.without(None, transform, self.system.gmm)))
 
     def _state_path(self, key: str) -> Path:
         with damaged_if_odd(self.folder / MANIFEST):
@@ -134,7 +134,7 @@ class Adaptation:
             raise bad_input(self.folder / SHARED, "holds no profile tree", "Restore it from a copy, or make it again")
         return ProfileTree(self.system, self.shared.cepstral, self.settings.profile)
 
-    def _load_speaker(self, path: Path, spec: Spec, key: str) -> Callable[[int | None], AcousticModel]:
+    def _load_speaker(self, path: Path, spec: ModelSpec, key: str) -> Callable[[int | None], AcousticModel]:
         system, basis = self.system, BASES[str(spec.basis)]
         self.shared.lend_trees(system, regtree_sizes(self.settings.hierarchy))
         own = speaker_stats(read_bundle(path, STATE_KIND).arrays, system)
@@ -166,7 +166,7 @@ class Adaptation:
             if self.kind == "regtree":
                 return self._class_model(key)
             if self.kind == "transform":
-                return system.behind(self.transforms.get(key))
+                return system.with_transform(self.transforms.get(key))
             if spec.basis is None:
                 return self.restored(self._learner, key).estimate().model
             speaker = key if spec.fold is None else key.rpartition("#")[0]  # all of whose folds have one transform

@@ -9,7 +9,7 @@ import numpy as np
 from kaldiadapt.arrays import Array, with_zero_rows
 from kaldiadapt.features.mfcc import MfccOptions
 from kaldiadapt.io.bundles import Bundle
-from kaldiadapt.methods.auto.statistics import Cohort, Seen, SpeakerStats
+from kaldiadapt.methods.auto.statistics import Cohort, SparseMoments, SpeakerStats
 from kaldiadapt.methods.learner import Learner
 from kaldiadapt.methods.priors import SpeakerPrior
 from kaldiadapt.methods.profile.cepstral_model import CepstralModel
@@ -53,18 +53,18 @@ def restore_learner(learner: Learner, stored: Arrays) -> None:
     learner.restore(unpacked(stored, max(map(len, learner.saved().values()))))
 
 
-def _seen_arrays(seen: Seen, suffix: str, num_gauss: int) -> Arrays:
+def _seen_arrays(seen: SparseMoments, suffix: str, num_gauss: int) -> Arrays:
     is_used = np.zeros(num_gauss, bool)
     is_used[seen.ids] = True
     arrays = {f"sums{suffix}": seen.sums} | ({} if seen.squares is None else {f"squares{suffix}": seen.squares})
     return arrays | {name + _ROWS: is_used for name in arrays}
 
 
-def _seen(stored: Arrays, suffix: str, gmm: GmmSet) -> Seen:
+def _seen(stored: Arrays, suffix: str, gmm: GmmSet) -> SparseMoments:
     is_used, sums, squares = stored[f"sums{suffix}{_ROWS}"], stored[f"sums{suffix}"], stored.get(f"squares{suffix}")
     if is_used.shape != (gmm.num_gauss,) or sums.shape != (is_used.sum(), gmm.dim + 1):
         raise ValueError("its arrays do not fit this model")
-    return Seen(np.flatnonzero(is_used), sums, squares)
+    return SparseMoments(np.flatnonzero(is_used), sums, squares)
 
 
 def speaker_arrays(own: SpeakerStats, num_gauss: int) -> Arrays:
@@ -102,7 +102,7 @@ def _cepstral(bundle: Bundle, system: System) -> CepstralModel:
 
 
 @dataclass(frozen=True, eq=False)
-class Shared:
+class SharedState:
     """What all the speakers of one run have in common."""
 
     regtrees: dict[int, RegressionTree] = field(default_factory=dict)  # by the number of leaves asked for
@@ -111,7 +111,7 @@ class Shared:
     cohort: Cohort | None = None
 
     @classmethod
-    def with_trees(cls, system: System, sizes: Iterable[int]) -> "Shared":
+    def with_trees(cls, system: System, sizes: Iterable[int]) -> "SharedState":
         return cls({size: system.regtree(size) for size in sizes})
 
     def lend_trees(self, system: System, sizes: Iterable[int]) -> None:
@@ -137,7 +137,7 @@ class Shared:
         return bundle
 
     @classmethod
-    def from_bundle(cls, bundle: Bundle, system: System) -> "Shared":
+    def from_bundle(cls, bundle: Bundle, system: System) -> "SharedState":
         """Call it under `damaged_if_odd`."""
         sizes = {int(name.partition(".")[0]) for name in under(bundle.arrays, "regtree")}
         prior, cohort = under(bundle.arrays, "prior."), under(bundle.arrays, "cohort.")

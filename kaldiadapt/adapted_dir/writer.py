@@ -8,8 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
-from kaldiadapt.adapted_dir.findings import Finding, Findings, Spec
 from kaldiadapt.adapted_dir.reader import MANIFEST, MANIFEST_KIND, MODEL_TRANSFORMS, SHARED, opened
+from kaldiadapt.adapted_dir.results import ModelSpec, SpeakerResult, StageResult
 from kaldiadapt.adapted_dir.state import STATE_KIND
 from kaldiadapt.adapted_dir.stock_script import write_kaldi_script
 from kaldiadapt.adapted_dir.word_counts import WordCounts
@@ -28,15 +28,15 @@ from kaldiadapt.methods.report import Report
 from kaldiadapt.model.transforms import ClassTransforms, identity
 from kaldiadapt.runtime.inputs import Inputs
 from kaldiadapt.runtime.jobs import Runner
+from kaldiadapt.runtime.labelling import Untranscribed
 from kaldiadapt.runtime.notes import Notes
-from kaldiadapt.runtime.speech import Untranscribed
 from kaldiadapt.runtime.steps import chunks
 
 _PLAIN_TRANSFORMS = "trans.1"
 _UNIT_MEGABYTES = 25
 
 
-def _write_transforms(inputs: Inputs, folder: Path, findings: Findings, name: str) -> None:
+def _write_transforms(inputs: Inputs, folder: Path, findings: StageResult, name: str) -> None:
     system, unchanged = inputs.system, identity(inputs.system.gmm.dim)
     keyed = ((key, finding) for finding in findings.speakers for key in sorted(finding.specs))
     if findings.kind == "regtree":
@@ -98,13 +98,13 @@ def _write_profiles(folder: Path, per: str, reports: dict[str, Report]) -> None:
 class _Index:
     """Which model is whose."""
 
-    specs: dict[str, Spec] = field(default_factory=dict)
+    specs: dict[str, ModelSpec] = field(default_factory=dict)
     reports: dict[str, Report] = field(default_factory=dict)
     spk2model: dict[str, str] = field(default_factory=dict)
     utt2model: dict[str, str] = field(default_factory=dict)
     default: str | None = None
 
-    def add(self, finding: Finding, per: str, state: int | None) -> None:
+    def add(self, finding: SpeakerResult, per: str, state: int | None) -> None:
         self.specs |= {key: replace(spec, state=state) for key, spec in finding.specs.items()}
         self.reports[finding.key], model = finding.report, finding.model or finding.key
         if per == "corpus":
@@ -114,7 +114,7 @@ class _Index:
         self.utt2model |= finding.utt2model
 
 
-def _write_manifest(inputs: Inputs, folder: Path, findings: Findings, index: _Index) -> None:
+def _write_manifest(inputs: Inputs, folder: Path, findings: StageResult, index: _Index) -> None:
     system = inputs.system
     manifest = {
         "method": findings.method,
@@ -136,7 +136,7 @@ def _write_manifest(inputs: Inputs, folder: Path, findings: Findings, index: _In
     write_record(folder / MANIFEST, MANIFEST_KIND, manifest)
 
 
-def write_adaptation(runner: Runner, findings: Findings, notes: Notes, *, stands_alone: bool = True) -> None:
+def write_adaptation(runner: Runner, findings: StageResult, notes: Notes, *, stands_alone: bool = True) -> None:
     """Unless it stands alone, the folder is also a decode or alignment dir, where trans.N means something else."""
     inputs, folder, system, index = runner.inputs, runner.out.staging, runner.inputs.system, _Index()
     transforms = _PLAIN_TRANSFORMS if stands_alone else MODEL_TRANSFORMS

@@ -5,8 +5,8 @@ from pathlib import Path
 
 from kaldiadapt.adapted_dir.reader import Adaptation, with_stored
 from kaldiadapt.adapted_dir.stock_script import PROGRAMS, SCRIPT
+from kaldiadapt.drivers.command import running
 from kaldiadapt.drivers.dispatch import run_method
-from kaldiadapt.drivers.frame import running
 from kaldiadapt.errors import bad_input, log, require_choice
 from kaldiadapt.methods.table import METHODS
 from kaldiadapt.runtime.jobs import Jobs

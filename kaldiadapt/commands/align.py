@@ -1,9 +1,9 @@
 """The align command: a Kaldi alignment dir, with word and phone CTM."""
 
 from kaldiadapt.adapted_dir.reader import with_stored
+from kaldiadapt.drivers.command import running
 from kaldiadapt.drivers.dispatch import run_method
-from kaldiadapt.drivers.frame import running
-from kaldiadapt.drivers.last_pass import Outcomes, adapted_folder, last_pass
+from kaldiadapt.drivers.last_pass import PassResults, adapted_folder, last_pass
 from kaldiadapt.drivers.stock_transforms import write_stock_transforms
 from kaldiadapt.drivers.timed_output import write_times
 from kaldiadapt.io.expdir import copy_structure, write_system
@@ -43,7 +43,7 @@ def align(
         if adapt:
             run_method(runner, Notes(), stands_alone=False)  # the last pass reports what still cannot be aligned
         folder, files = adapted_folder(runner), JobFiles(staging, inputs.data.speaker_of)
-        outcomes = Outcomes(last_pass(runner, folder), runner.out.work)
+        outcomes = PassResults(last_pass(runner, folder), runner.out.work)
         outcomes.notes.account_for(inputs.data)
         outcomes.write_alignments(files)
         write_times(runner, outcomes)

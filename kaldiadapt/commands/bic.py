@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from kaldiadapt.arrays import Array
-from kaldiadapt.drivers.frame import running
+from kaldiadapt.drivers.command import running
 from kaldiadapt.drivers.stock_transforms import write_transforms
 from kaldiadapt.errors import KaldiAdaptError, log, require_choice
 from kaldiadapt.io.expdir import copy_structure

@@ -5,13 +5,13 @@ from pathlib import Path
 
 from kaldiadapt.adapted_dir.reader import with_stored
 from kaldiadapt.drivers import kaldi_engine
-from kaldiadapt.drivers.frame import running
+from kaldiadapt.drivers.command import running
 from kaldiadapt.drivers.recognition import default_exp, recognise
 from kaldiadapt.errors import KaldiAdaptError, require_choice
 from kaldiadapt.runtime.jobs import Jobs
+from kaldiadapt.runtime.labelling import Untranscribed
 from kaldiadapt.runtime.notes import Result
 from kaldiadapt.runtime.request import PathArg, Paths, Plan, Request, existing
-from kaldiadapt.runtime.speech import Untranscribed
 from kaldiadapt.settings import Settings
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 from threadpoolctl import threadpool_limits
 
 from kaldiadapt.adapted_dir.reader import Adaptation
-from kaldiadapt.drivers.frame import running
+from kaldiadapt.drivers.command import running
 from kaldiadapt.io.expdir import write_speaker_system
 from kaldiadapt.io.models import emit_gmm
 from kaldiadapt.io.tokens import encode

@@ -12,9 +12,9 @@ import numpy.typing as npt
 from threadpoolctl import ThreadpoolController
 
 from kaldiadapt.adapted_dir.reader import Adaptation, require_base
-from kaldiadapt.adapted_dir.state import Shared, packed, prefixed, restore_learner, under
+from kaldiadapt.adapted_dir.state import SharedState, packed, prefixed, restore_learner, under
 from kaldiadapt.arrays import Array
-from kaldiadapt.drivers.frame import running
+from kaldiadapt.drivers.command import running
 from kaldiadapt.errors import KaldiAdaptError, UnusableUtteranceError, require_choice
 from kaldiadapt.features.pipeline import cmvn_stats
 from kaldiadapt.io.bundles import Bundle, damaged_if_odd, read_bundle, write_bundle
@@ -58,7 +58,7 @@ class OnlineAdapter:
         self._one_thread = functools.partial(ThreadpoolController().limit, limits=1)
         with self._one_thread():
             kind = METHODS[method].learner_class()
-            self._shared = Shared.with_trees(system, kind.tree_sizes(self._settings))
+            self._shared = SharedState.with_trees(system, kind.tree_sizes(self._settings))
             if prior is not None:
                 source = Adaptation(Path(prior))
                 source.check(system)
@@ -162,7 +162,7 @@ class OnlineAdapter:
             require_base(source, bundle.meta["base_name"], bundle.meta["base_fingerprint"], system)
             method, shared = (
                 bundle.meta["method"],
-                Shared.from_bundle(Bundle({}, under(bundle.arrays, "shared.")), system),
+                SharedState.from_bundle(Bundle({}, under(bundle.arrays, "shared.")), system),
             )
             settings = with_values(Settings(), bundle.meta["settings"], str(source))
             if method not in learner_names() or bundle.arrays["cmvn"].shape != self._cmvn.shape:

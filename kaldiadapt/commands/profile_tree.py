@@ -1,9 +1,9 @@
 """The profile-tree command."""
 
-from kaldiadapt.adapted_dir.findings import CORPUS, Finding, Findings, Spec
-from kaldiadapt.adapted_dir.state import Shared
+from kaldiadapt.adapted_dir.results import CORPUS, ModelSpec, SpeakerResult, StageResult
+from kaldiadapt.adapted_dir.state import SharedState
 from kaldiadapt.adapted_dir.writer import write_adaptation
-from kaldiadapt.drivers.frame import running
+from kaldiadapt.drivers.command import running
 from kaldiadapt.drivers.profile_build import tree_for
 from kaldiadapt.errors import log
 from kaldiadapt.methods.profile.tree import count_nodes, node_name
@@ -33,7 +33,7 @@ def build_profile_tree(
         tree = tree_for(runner, notes)
         name = node_name(tree.root)
         report = Report(changed=True, gain_per_frame="", choice=name, frames=0, profile=tree.profile(tree.root))
-        root = Finding(CORPUS, report, {name: Spec()}, model=name)
-        write_adaptation(runner, Findings("profile", "models", [root], Shared(cepstral=tree.cepstral)), notes)
+        root = SpeakerResult(CORPUS, report, {name: ModelSpec()}, model=name)
+        write_adaptation(runner, StageResult("profile", "models", [root], SharedState(cepstral=tree.cepstral)), notes)
         log.info("The tree has %d nodes", count_nodes(tree.root))
         return notes.publish(runner.out)

@@ -2,8 +2,8 @@
 
 from collections import Counter
 
-from kaldiadapt.adapted_dir.findings import Findings
 from kaldiadapt.adapted_dir.reader import Adaptation, opened
+from kaldiadapt.adapted_dir.results import StageResult
 from kaldiadapt.adapted_dir.writer import write_adaptation
 from kaldiadapt.drivers import per_corpus, per_speaker, profile
 from kaldiadapt.drivers.auto import passes
@@ -11,8 +11,8 @@ from kaldiadapt.errors import bad_input, log
 from kaldiadapt.methods.table import METHODS, method_named
 from kaldiadapt.runtime.inputs import Inputs
 from kaldiadapt.runtime.jobs import Runner
+from kaldiadapt.runtime.labelling import LabellingInputs
 from kaldiadapt.runtime.notes import Notes
-from kaldiadapt.runtime.speech import Speeches
 
 _DRIVERS = {"learner": per_speaker.learn_speakers, "profile": profile.choose_nodes, "auto": passes.adapt_automatically}
 
@@ -25,7 +25,7 @@ def _require_enrolment(earlier: Adaptation, inputs: Inputs) -> None:
         raise bad_input(earlier.folder, fault, "Use auto or pooled for each speaker, the same one for both")
 
 
-def run_method(runner: Runner[Speeches], notes: Notes, *, stands_alone: bool) -> Findings:
+def run_method(runner: Runner[LabellingInputs], notes: Notes, *, stands_alone: bool) -> StageResult:
     """Make the staging folder an adapted dir."""
     inputs, plan, name = runner.inputs, runner.inputs.plan, str(runner.inputs.plan.method)
     if inputs.paths.adapted:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from kaldiadapt.adapted_dir.findings import CORPUS
+from kaldiadapt.adapted_dir.results import CORPUS
 from kaldiadapt.runtime.inputs import Inputs
 
 

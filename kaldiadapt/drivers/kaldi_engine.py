@@ -23,8 +23,8 @@ from kaldiadapt.io.tokens import Reader, encode
 from kaldiadapt.model.acoustic import AcousticModel
 from kaldiadapt.model.transforms import apply_transform
 from kaldiadapt.runtime.inputs import Inputs
+from kaldiadapt.runtime.labelling import SearchResult, SearchResults
 from kaldiadapt.runtime.notes import Notes
-from kaldiadapt.runtime.speech import Outcome, Searched
 from kaldiadapt.search.engine import BestPath
 
 
@@ -68,19 +68,19 @@ def _latgen(inputs: Inputs, folder: Path, models: dict[str, AcousticModel]) -> N
         _run(folder, PROGRAMS["models"], *flags, *arguments.split())
 
 
-def _outcomes(archive: Path, acwt: float) -> Iterator[tuple[str, Outcome]]:
-    def parse(reader: Reader) -> Outcome:
+def _outcomes(archive: Path, acwt: float) -> Iterator[tuple[str, SearchResult]]:
+    def parse(reader: Reader) -> SearchResult:
         start, lattice = reader.position, parse_lattice(reader)
         words = np.array(lattice.best_words(acwt), np.int32)
         path = BestPath(lattice.best_alignment(acwt), words, np.zeros_like(words), np.nan, is_complete=True)
-        return Outcome(path, np.frombuffer(reader.data[start : reader.position], np.uint8))
+        return SearchResult(path, np.frombuffer(reader.data[start : reader.position], np.uint8))
 
     return ((utt, outcome) for utt, outcome in read_archive(archive, parse).items() if len(outcome.path.alignment))
 
 
-def recognise(inputs: Inputs, utts: list[str], adapted: Path | None) -> Searched:
+def recognise(inputs: Inputs, utts: list[str], adapted: Path | None) -> SearchResults:
     models, notes = models_of(inputs, adapted), Notes()
-    outcomes: dict[str, Outcome] = {}
+    outcomes: dict[str, SearchResult] = {}
     ready = []
     for utt in utts:
         with notes.trying(utt):
@@ -96,4 +96,4 @@ def recognise(inputs: Inputs, utts: list[str], adapted: Path | None) -> Searched
             _latgen(inputs, folder, {key: model for model, key in names.items()})
             outcomes.update(_outcomes(folder / "lat", inputs.settings.search.acwt))
     notes.skipped |= {utt: "Kaldi's decoder found no path for it" for utt, _, _ in ready if utt not in outcomes}
-    return Searched(notes, outcomes)
+    return SearchResults(notes, outcomes)

@@ -10,8 +10,8 @@ from kaldiadapt.io.job_files import JobFiles
 from kaldiadapt.io.typed import write_typed
 from kaldiadapt.model.acoustic import AcousticModel
 from kaldiadapt.runtime.jobs import Runner
+from kaldiadapt.runtime.labelling import LabellingInputs, SearchFor, SearchOptions, SearchResult, SearchResults
 from kaldiadapt.runtime.notes import Notes
-from kaldiadapt.runtime.speech import Guide, Outcome, Searched, Speeches, Want
 from kaldiadapt.runtime.steps import Step, Stored, chunks
 
 _UNIT_UTTERANCES = 10
@@ -25,24 +25,24 @@ def batches(utts: list[str]) -> list[list[str]]:
 
 
 def search_utterances(
-    inputs: Speeches,
+    inputs: LabellingInputs,
     utts: list[str],
     model_of: Callable[[str], AcousticModel],
-    want: Want,
+    needs: SearchFor,
     models: Models | None = None,
-) -> Searched:
+) -> SearchResults:
     """`models`, if given, supplies word costs."""
-    notes, outcomes = Notes(), dict[str, Outcome]()
+    notes, outcomes = Notes(), dict[str, SearchResult]()
     for utt in utts:
-        guide = Guide(word_costs=models.word_costs(utt)) if models else None
-        speeches = inputs.labelled(model_of(utt), [utt], notes, is_first=False, want=want, guide=guide)
+        options = SearchOptions(word_costs=models.word_costs(utt)) if models else None
+        speeches = inputs.label(model_of(utt), [utt], notes, is_first=False, needs=needs, options=options)
         outcomes |= {speech.utt: speech.outcome for speech in speeches if speech.outcome}
-    return Searched(notes, outcomes)
+    return SearchResults(notes, outcomes)
 
 
-def search_adapted(inputs: Speeches, utts: list[str], adapted: Path | None) -> Searched:
+def search_adapted(inputs: LabellingInputs, utts: list[str], adapted: Path | None) -> SearchResults:
     models = models_of(inputs, adapted)
-    return search_utterances(inputs, utts, models.__getitem__, Want.OUTPUT, models)
+    return search_utterances(inputs, utts, models.__getitem__, SearchFor.OUTPUT, models)
 
 
 def adapted_folder(runner: Runner) -> Path | None:
@@ -50,19 +50,19 @@ def adapted_folder(runner: Runner) -> Path | None:
     return runner.out.staging if runner.inputs.plan.method else runner.inputs.paths.adapted
 
 
-def last_pass(runner: Runner[Speeches], adapted: Path | None) -> Step[Searched]:
+def last_pass(runner: Runner[LabellingInputs], adapted: Path | None) -> Step[SearchResults]:
     models = models_of(runner.inputs, adapted)
     models.announce_missing()
     models.word_costs(next(iter(runner.inputs.data.speaker_of)))  # so that the jobs share the graph's frequencies
     return runner.run("search", search_adapted, batches(list(runner.inputs.data.speaker_of)), adapted)
 
 
-class Outcomes:
+class PassResults:
     """Those of a pass, in sorted order as Kaldi's scripts expect of archives, with few parts in memory at a time."""
 
-    def __init__(self, parts: Iterable[Searched], folder: Path) -> None:
+    def __init__(self, parts: Iterable[SearchResults], folder: Path) -> None:
         self.notes, self._files = Notes(), parts.files if isinstance(parts, Step) else []
-        self.file_of: dict[str, Stored[Searched]] = {}
+        self.file_of: dict[str, Stored[SearchResults]] = {}
         self._load = functools.lru_cache(4)(Stored.load)
         for index, part in enumerate(parts):
             if index == len(self._files):
@@ -72,10 +72,10 @@ class Outcomes:
             self.notes.take([part.notes])
             self.file_of |= dict.fromkeys(part.outcomes, self._files[index])
 
-    def __getitem__(self, utt: str) -> Outcome:
+    def __getitem__(self, utt: str) -> SearchResult:
         return self._load(self.file_of[utt]).outcomes[utt]
 
-    def __iter__(self) -> Iterator[tuple[str, Outcome]]:
+    def __iter__(self) -> Iterator[tuple[str, SearchResult]]:
         return ((utt, self[utt]) for utt in sorted(self.file_of))
 
     def write_lattices(self, files: JobFiles) -> None:

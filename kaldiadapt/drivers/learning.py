@@ -5,7 +5,7 @@ import functools
 from dataclasses import dataclass
 
 from kaldiadapt.adapted_dir.reader import opened
-from kaldiadapt.adapted_dir.state import Shared
+from kaldiadapt.adapted_dir.state import SharedState
 from kaldiadapt.arrays import Array
 from kaldiadapt.io.bundles import damaged_if_odd
 from kaldiadapt.methods.learner import Estimate, Learner
@@ -13,14 +13,14 @@ from kaldiadapt.methods.statistics import Statistics, added
 from kaldiadapt.methods.table import METHODS
 from kaldiadapt.runtime.inputs import Inputs
 from kaldiadapt.runtime.jobs import Runner
+from kaldiadapt.runtime.labelling import LabellingInputs, joined
 from kaldiadapt.runtime.notes import Notes
-from kaldiadapt.runtime.speech import Speeches, joined
 
 
 @dataclass(frozen=True, eq=False)
 class Round:
     method: str
-    shared: Shared
+    shared: SharedState
     states: dict[str, dict[str, Array]]  # what each learner of the round before saved
     is_first: bool
 
@@ -33,13 +33,13 @@ class Collected:
 
 
 @functools.lru_cache(maxsize=1)
-def fresh_learner(inputs: Inputs, method: str, shared: Shared) -> Learner:
+def fresh_learner(inputs: Inputs, method: str, shared: SharedState) -> Learner:
     kind = METHODS[method].learner_class(for_corpus=inputs.plan.per == "corpus")
     with damaged_if_odd(inputs.paths.earlier) if inputs.paths.earlier else contextlib.nullcontext():
         return shared.new_learner(kind, inputs.system, inputs.settings)
 
 
-def starting_learner(inputs: Inputs, method: str, shared: Shared, key: str) -> Learner:
+def starting_learner(inputs: Inputs, method: str, shared: SharedState, key: str) -> Learner:
     fresh = fresh_learner(inputs, method, shared)
     earlier = opened(inputs, inputs.paths.earlier) if inputs.paths.earlier else None
     return earlier.restored(fresh, key) if earlier is not None and key in earlier.specs else fresh.fork()
@@ -56,10 +56,10 @@ def _current(inputs: Inputs, this_round: Round, key: str) -> Learner:
     return learner
 
 
-def collect_part(inputs: Speeches, unit: tuple[str, list[str]], this_round: Round) -> Collected:
+def collect_part(inputs: LabellingInputs, unit: tuple[str, list[str]], this_round: Round) -> Collected:
     learner, notes, frames, stats = _current(inputs, this_round, unit[0]), Notes(), 0, None
     model = learner.estimate().model
-    speech = inputs.labelled(model, unit[1], notes, is_first=this_round.is_first)
+    speech = inputs.label(model, unit[1], notes, is_first=this_round.is_first)
     for feats, states in joined(speech, learner.group_frames):
         stats = added(stats, learner.collect(model, feats, states))
         frames += len(feats)
@@ -67,7 +67,7 @@ def collect_part(inputs: Speeches, unit: tuple[str, list[str]], this_round: Roun
 
 
 def learn_in_parts(
-    runner: Runner[Speeches], method: str, shared: Shared, parts: dict[str, list[list[str]]]
+    runner: Runner[LabellingInputs], method: str, shared: SharedState, parts: dict[str, list[list[str]]]
 ) -> dict[str, tuple[Learner, Notes]]:
     """One learner for each key of `parts`. All are in memory at once, so they should be few."""
     starts = {key: starting_learner(runner.inputs, method, shared, key) for key in parts}

@@ -4,9 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from kaldiadapt.adapted_dir.findings import Finding, Findings, Spec
 from kaldiadapt.adapted_dir.reader import opened
-from kaldiadapt.adapted_dir.state import Shared, packed
+from kaldiadapt.adapted_dir.results import ModelSpec, SpeakerResult, StageResult
+from kaldiadapt.adapted_dir.state import SharedState, packed
 from kaldiadapt.arrays import Array
 from kaldiadapt.drivers.groups import Group, groups_of
 from kaldiadapt.drivers.learning import fresh_learner, has_converged, learn_in_parts, starting_learner
@@ -18,8 +18,8 @@ from kaldiadapt.methods.table import METHODS
 from kaldiadapt.model.transforms import apply_transform
 from kaldiadapt.runtime.inputs import Inputs
 from kaldiadapt.runtime.jobs import Runner
+from kaldiadapt.runtime.labelling import LabellingInputs, SearchFor, SearchResults, joined
 from kaldiadapt.runtime.notes import Notes
-from kaldiadapt.runtime.speech import Searched, Speeches, Want, joined
 from kaldiadapt.runtime.steps import Mapped, chunks, evenly
 
 _PART_UTTERANCES, _LONG_SHARE = 75, 0.2
@@ -38,7 +38,9 @@ def training_sums(inputs: Inputs, utts: list[str]) -> TrainingSums:
         with notes.trying(utt):
             feats = inputs.train.features(utt, system)
             transform = inputs.training_transforms.get(utt, inputs.train.speaker_of[utt])
-            gaussians, _ = system.behind(transform).gaussian_posteriors(feats, inputs.training_states(utt, len(feats)))
+            gaussians, _ = system.with_transform(transform).gaussian_posteriors(
+                feats, inputs.training_states(utt, len(feats))
+            )
             sums += first_order(apply_transform(transform, feats), gaussians, system.gmm.num_gauss)
     return TrainingSums(notes, sums)
 
@@ -55,19 +57,19 @@ def _training_prior(runner: Runner, notes: Notes) -> SpeakerPrior:
     return estimate_prior(inputs.system.gmm, sums, inputs.settings.pooled.neighbours)
 
 
-def share(runner: Runner, method: str, notes: Notes) -> Shared:
+def share(runner: Runner, method: str, notes: Notes) -> SharedState:
     inputs = runner.inputs
     if inputs.paths.earlier:
         return opened(inputs, inputs.paths.earlier).shared
-    shared = Shared.with_trees(inputs.system, METHODS[method].learner_class().tree_sizes(inputs.settings))
+    shared = SharedState.with_trees(inputs.system, METHODS[method].learner_class().tree_sizes(inputs.settings))
     return replace(shared, prior=_training_prior(runner, notes)) if inputs.paths.train else shared
 
 
-def _in_batch(inputs: Speeches, start: Learner, utts: list[str], notes: Notes) -> Learner:
+def _in_batch(inputs: LabellingInputs, start: Learner, utts: list[str], notes: Notes) -> Learner:
     model, structure = start.working, None
     for iteration in range(start.iterations):
         learner = start.fork()
-        for feats, states in joined(inputs.labelled(model, utts, notes, is_first=iteration == 0), learner.group_frames):
+        for feats, states in joined(inputs.label(model, utts, notes, is_first=iteration == 0), learner.group_frames):
             learner.add(learner.collect(model, feats, states), len(feats))
         estimate = learner.estimate()
         if has_converged(estimate, structure):
@@ -76,12 +78,12 @@ def _in_batch(inputs: Speeches, start: Learner, utts: list[str], notes: Notes) -
     return learner
 
 
-def found_by(learner: Learner, key: str, notes: Notes, *, keeps_state: bool) -> Finding:
+def found_by(learner: Learner, key: str, notes: Notes, *, keeps_state: bool) -> SpeakerResult:
     estimate = learner.estimate()
-    return Finding(
+    return SpeakerResult(
         key,
         replace(estimate.report, frames=learner.frames),
-        {key: Spec(unchanged=not estimate.report.changed)},
+        {key: ModelSpec(unchanged=not estimate.report.changed)},
         notes,
         transform=estimate.model.transform,
         class_transforms=estimate.model.class_transforms,
@@ -89,22 +91,24 @@ def found_by(learner: Learner, key: str, notes: Notes, *, keeps_state: bool) -> 
     )
 
 
-def learn_speaker(inputs: Speeches, group: Group, method: str, shared: Shared) -> Finding:
+def learn_speaker(inputs: LabellingInputs, group: Group, method: str, shared: SharedState) -> SpeakerResult:
     notes = Notes()
     learner = _in_batch(inputs, starting_learner(inputs, method, shared, group.key), group.utts, notes)
     return found_by(learner, group.key, notes, keeps_state=learner.kind == "models")
 
 
-def follow_speaker(inputs: Speeches, group: Group, method: str, shared: Shared) -> tuple[Finding, Searched]:
+def follow_speaker(
+    inputs: LabellingInputs, group: Group, method: str, shared: SharedState
+) -> tuple[SpeakerResult, SearchResults]:
     learner, notes, outcomes = starting_learner(inputs, method, shared, group.key), Notes(), {}
     for utt in group.utts:
         # Decoding is worth the newest estimate. Alignment does as well with the last settled one.
         model = learner.working if inputs.has_transcripts else learner.estimate().model
-        for speech in inputs.labelled(model, [utt], notes, is_first=True, want=Want.ALL):
+        for speech in inputs.label(model, [utt], notes, is_first=True, needs=SearchFor.ALL):
             learner.observe(speech.feats, speech.states, model)
             if speech.outcome is not None:
                 outcomes[utt] = speech.outcome
-    return found_by(learner, group.key, notes, keeps_state=True), Searched(notes, outcomes)
+    return found_by(learner, group.key, notes, keeps_state=True), SearchResults(notes, outcomes)
 
 
 def _long_speakers(inputs: Inputs, groups: list[Group]) -> dict[str, list[list[str]]]:
@@ -113,7 +117,7 @@ def _long_speakers(inputs: Inputs, groups: list[Group]) -> dict[str, list[list[s
     return {group.key: chunks(group.utts, _PART_UTTERANCES) for group in groups if len(group.utts) > least}
 
 
-def learn_speakers(runner: Runner[Speeches], method: str, notes: Notes) -> Findings:
+def learn_speakers(runner: Runner[LabellingInputs], method: str, notes: Notes) -> StageResult:
     inputs, shared = runner.inputs, share(runner, method, notes)
     groups = groups_of(inputs)
     if inputs.paths.earlier:
@@ -123,7 +127,7 @@ def learn_speakers(runner: Runner[Speeches], method: str, notes: Notes) -> Findi
     kind = fresh.kind
     if inputs.plan.online:
         step = runner.run(method, follow_speaker, groups, method, shared)
-        return Findings(method, kind, Mapped(step, lambda pair: pair[0]), shared, Mapped(step, lambda pair: pair[1]))
+        return StageResult(method, kind, Mapped(step, lambda pair: pair[0]), shared, Mapped(step, lambda pair: pair[1]))
     parts = {} if fresh.forgets else _long_speakers(inputs, groups)
     spread = {
         key: found_by(learner, key, own, keeps_state=kind == "models")
@@ -133,4 +137,4 @@ def learn_speakers(runner: Runner[Speeches], method: str, notes: Notes) -> Findi
     files = dict(
         zip((one.key for one in others), runner.run(method, learn_speaker, others, method, shared).files, strict=True)
     )
-    return Findings(method, kind, Mapped(groups, lambda one: spread.get(one.key) or files[one.key].load()), shared)
+    return StageResult(method, kind, Mapped(groups, lambda one: spread.get(one.key) or files[one.key].load()), shared)

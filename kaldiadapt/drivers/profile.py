@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from kaldiadapt.adapted_dir.findings import UNADAPTED, Finding, Findings, Spec
-from kaldiadapt.adapted_dir.state import Shared
+from kaldiadapt.adapted_dir.results import UNADAPTED, ModelSpec, SpeakerResult, StageResult
+from kaldiadapt.adapted_dir.state import SharedState
 from kaldiadapt.drivers.groups import Group, groups_of
 from kaldiadapt.drivers.profile_build import tree_for, tree_over
 from kaldiadapt.methods.profile.cepstral_model import CepstralModel
@@ -15,16 +15,16 @@ from kaldiadapt.methods.profile.tree import node_name
 from kaldiadapt.methods.report import Report
 from kaldiadapt.model.acoustic import AcousticModel
 from kaldiadapt.runtime.jobs import Runner
+from kaldiadapt.runtime.labelling import LabellingInputs, joined
 from kaldiadapt.runtime.notes import Notes
-from kaldiadapt.runtime.speech import Speeches, joined
 from kaldiadapt.runtime.steps import evenly
 
 _MAX_UTTERANCES = 100  # four numbers need no more
 
 
-def choose_node(inputs: Speeches, group: Group, cepstral: CepstralModel) -> Finding:
+def choose_node(inputs: LabellingInputs, group: Group, cepstral: CepstralModel) -> SpeakerResult:
     notes, tree, settings = Notes(), tree_over(inputs, cepstral), inputs.settings.profile
-    heard = list(inputs.labelled(tree.model(tree.root), evenly(group.utts, _MAX_UTTERANCES), notes, is_first=True))
+    heard = list(inputs.label(tree.model(tree.root), evenly(group.utts, _MAX_UTTERANCES), notes, is_first=True))
     frames = sum(len(speech.feats) for speech in heard)
 
     def by_recognition(model: AcousticModel) -> float:
@@ -40,10 +40,10 @@ def choose_node(inputs: Speeches, group: Group, cepstral: CepstralModel) -> Find
         if gain > 0 or not settings.keep_unadapted:
             name, profile = node_name(found.node), tree.profile(found.node)
             report = replace(report, changed=True, gain_per_frame=round(gain, 4), choice=name, profile=profile)
-    return Finding(group.key, report, {name: Spec()}, notes, model=name)
+    return SpeakerResult(group.key, report, {name: ModelSpec()}, notes, model=name)
 
 
-def choose_nodes(runner: Runner[Speeches], method: str, notes: Notes) -> Findings:
+def choose_nodes(runner: Runner[LabellingInputs], method: str, notes: Notes) -> StageResult:
     cepstral = tree_for(runner, notes).cepstral
     step = runner.run(method, choose_node, groups_of(runner.inputs), cepstral)
-    return Findings(method, "models", step, Shared(cepstral=cepstral))
+    return StageResult(method, "models", step, SharedState(cepstral=cepstral))

@@ -10,7 +10,7 @@ import numpy as np
 from kaldiadapt.adapted_dir.models import models_of
 from kaldiadapt.drivers import kaldi_engine
 from kaldiadapt.drivers.dispatch import run_method
-from kaldiadapt.drivers.last_pass import Outcomes, adapted_folder, batches, last_pass, search_utterances
+from kaldiadapt.drivers.last_pass import PassResults, adapted_folder, batches, last_pass, search_utterances
 from kaldiadapt.drivers.stock_transforms import write_stock_transforms
 from kaldiadapt.errors import KaldiAdaptError, bad_input, log
 from kaldiadapt.io.datadir import read_data_text
@@ -24,9 +24,9 @@ from kaldiadapt.io.timed_text import Timed, ctm_files
 from kaldiadapt.model.acoustic import AcousticModel
 from kaldiadapt.runtime.inputs import Inputs
 from kaldiadapt.runtime.jobs import Runner
+from kaldiadapt.runtime.labelling import LabellingInputs, SearchFor, SearchResult, SearchResults, Untranscribed
 from kaldiadapt.runtime.notes import Notes
 from kaldiadapt.runtime.request import needed
-from kaldiadapt.runtime.speech import Outcome, Searched, Speeches, Untranscribed, Want
 from kaldiadapt.search.wer import Score, count_errors
 from kaldiadapt.search.word_times import spans_from_lexicon
 
@@ -35,7 +35,7 @@ from kaldiadapt.search.word_times import spans_from_lexicon
 class Recognised:
     notes: Notes
     score: Score | None
-    first_pass: Iterable[Searched] | None  # if the method kept it
+    first_pass: Iterable[SearchResults] | None  # if the method kept it
 
 
 def default_exp(graph: Path, out: Path) -> Path:
@@ -65,7 +65,7 @@ def _respelt(inputs: Inputs, references: dict[str, list[str]]) -> dict[str, list
 
 
 def write_hypotheses(
-    inputs: Inputs, folder: Path, outcomes: Outcomes, text: dict[str, list[str]] | None
+    inputs: Inputs, folder: Path, outcomes: PassResults, text: dict[str, list[str]] | None
 ) -> Score | None:
     data, symbols = inputs.data, inputs.graph_dir.words
     words = {utt: [symbols[word] for word in outcome.path.words.tolist()] for utt, outcome in outcomes}
@@ -82,10 +82,10 @@ def write_hypotheses(
     return result
 
 
-def _write_words(inputs: Inputs, folder: Path, outcomes: Outcomes) -> None:
+def _write_words(inputs: Inputs, folder: Path, outcomes: PassResults) -> None:
     lang, shift = inputs.graph_dir, inputs.frame_shift
 
-    def timed(outcome: Outcome) -> list[Timed]:
+    def timed(outcome: SearchResult) -> list[Timed]:
         assert outcome.confidences is not None
         spans = spans_from_lexicon(outcome.path, inputs.system.transitions, lang.pronunciations)
         parts = zip(spans, outcome.path.words.tolist(), outcome.confidences.tolist(), strict=True)
@@ -107,10 +107,10 @@ def _final_model(inputs: Inputs) -> AcousticModel:
     return model
 
 
-def search_with_final_model(inputs: Speeches, utts: list[str], folder: Path) -> Searched:
+def search_with_final_model(inputs: LabellingInputs, utts: list[str], folder: Path) -> SearchResults:
     model, transforms = _final_model(inputs), SpeakerTransforms(folder, inputs.system.gmm.dim)
     behind = functools.lru_cache(1)(lambda speaker: replace(model, transform=transforms.get(speaker)))
-    return search_utterances(inputs, utts, lambda utt: behind(inputs.data.speaker_of[utt]), Want.OUTPUT)
+    return search_utterances(inputs, utts, lambda utt: behind(inputs.data.speaker_of[utt]), SearchFor.OUTPUT)
 
 
 def _check(inputs: Untranscribed, engine: str) -> None:
@@ -138,14 +138,14 @@ def recognise(runner: Runner[Untranscribed], engine: str = "builtin", job_files:
         models_of(inputs, adapted).announce_missing()
         if models_of(inputs, adapted).adapts_words:
             log.warning("Stock Kaldi takes the adapted models, but not the adapted word frequencies")
-        parts: Iterable[Searched] = runner.run("kaldi", kaldi_engine.recognise, units, adapted)
+        parts: Iterable[SearchResults] = runner.run("kaldi", kaldi_engine.recognise, units, adapted)
     else:
         parts = findings.searched if findings and findings.searched else last_pass(runner, adapted)
-    outcomes = Outcomes(parts, runner.out.work / "outcomes")
+    outcomes = PassResults(parts, runner.out.work / "outcomes")
     if adapted is not None:
         write_stock_transforms(runner, outcomes, adapted, files)
     if inputs.paths.final_model:
-        outcomes = Outcomes(runner.run("final", search_with_final_model, units, staging), runner.out.work)
+        outcomes = PassResults(runner.run("final", search_with_final_model, units, staging), runner.out.work)
     notes.take([outcomes.notes])
     notes.account_for(inputs.data)
     if inputs.plan.lattices or engine == "kaldi":

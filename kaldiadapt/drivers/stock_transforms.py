@@ -8,7 +8,7 @@ from pathlib import Path
 
 from kaldiadapt.adapted_dir.models import models_of
 from kaldiadapt.arrays import Array
-from kaldiadapt.drivers.last_pass import Outcomes
+from kaldiadapt.drivers.last_pass import PassResults
 from kaldiadapt.io.job_files import JobFiles
 from kaldiadapt.io.matrices import encode_matrix
 from kaldiadapt.methods.fmllr.learner import GlobalFmllrLearner
@@ -18,7 +18,7 @@ from kaldiadapt.model.posteriors import Posteriors
 from kaldiadapt.model.transforms import identity
 from kaldiadapt.runtime.inputs import Inputs
 from kaldiadapt.runtime.jobs import Runner
-from kaldiadapt.runtime.speech import Searched, Speech, joined
+from kaldiadapt.runtime.labelling import Labelled, SearchResults, joined
 from kaldiadapt.runtime.steps import Stored
 
 _ROUNDS = 3
@@ -29,18 +29,19 @@ _STRETCH_FRAMES = 20_000
 @dataclass(frozen=True)
 class AlignedSpeaker:
     name: str
-    files: dict[str, Stored[Searched]]  # by utterance
+    files: dict[str, Stored[SearchResults]]  # by utterance
 
     def stretches(self, inputs: Inputs) -> Iterator[tuple[Array, Posteriors]]:
         load = functools.lru_cache(1)(Stored.load)
         paths = ((utt, load(file).outcomes[utt].path) for utt, file in self.files.items())
         speeches = (
-            Speech(u, inputs.data.features(u, inputs.system), Posteriors.from_alignment(p.alignment)) for u, p in paths
+            Labelled(u, inputs.data.features(u, inputs.system), Posteriors.from_alignment(p.alignment))
+            for u, p in paths
         )
         return joined(speeches, _STRETCH_FRAMES)
 
 
-def aligned_speakers(inputs: Inputs, outcomes: Outcomes) -> list[AlignedSpeaker]:
+def aligned_speakers(inputs: Inputs, outcomes: PassResults) -> list[AlignedSpeaker]:
     files, speakers = outcomes.file_of, inputs.data.utterances_of.items()
     return [AlignedSpeaker(name, {utt: files[utt] for utt in utts if utt in files}) for name, utts in speakers]
 
@@ -67,7 +68,7 @@ def own_or_estimate(inputs: Inputs, speaker: AlignedSpeaker, adapted: Path | Non
             collect_global(system, feats, gaussians, settings.silence_weight) for feats, gaussians in posteriors
         )
         transform = map_transform(system, stats[0], settings, block=block_size(settings.form, system))
-        model = system.behind(transform)
+        model = system.with_transform(transform)
     return transform
 
 
@@ -75,6 +76,6 @@ def write_transforms(files: JobFiles, speakers: Iterable[str], transforms: Itera
     files.write("trans.{}", zip(speakers, map(encode_matrix, transforms), strict=True), by_speaker=True)
 
 
-def write_stock_transforms(runner: Runner, outcomes: Outcomes, adapted: Path | None, files: JobFiles) -> None:
+def write_stock_transforms(runner: Runner, outcomes: PassResults, adapted: Path | None, files: JobFiles) -> None:
     step = runner.run("transforms", own_or_estimate, aligned_speakers(runner.inputs, outcomes), adapted)
     write_transforms(files, runner.inputs.data.utterances_of, step)

@@ -8,13 +8,13 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import pairwise
 
-from kaldiadapt.drivers.last_pass import Outcomes
+from kaldiadapt.drivers.last_pass import PassResults
 from kaldiadapt.io.datadir import group_by_value
 from kaldiadapt.io.segments import Place, read_places
 from kaldiadapt.io.text import write_rows, write_text
 from kaldiadapt.io.timed_text import BY_UTTERANCE, Timed, ctm_files, textgrid
 from kaldiadapt.runtime.jobs import Runner
-from kaldiadapt.runtime.speech import Outcome, Searched
+from kaldiadapt.runtime.labelling import SearchResult, SearchResults
 from kaldiadapt.runtime.steps import Stored
 from kaldiadapt.runtime.transcribed import Transcribed
 from kaldiadapt.search.word_times import phones_of, spans_from_labels
@@ -28,7 +28,7 @@ class Recordings:
     """A unit of work."""
 
     utts: dict[str, list[str]]  # by the recording's name
-    files: dict[str, Stored[Searched]]  # by utterance
+    files: dict[str, Stored[SearchResults]]  # by utterance
     places: dict[str, Place]
 
 
@@ -39,7 +39,7 @@ class Times:
     unmatched: list[list[str]]
 
 
-def _tiers(inputs: Transcribed, utt: str, outcome: Outcome) -> Tiers:
+def _tiers(inputs: Transcribed, utt: str, outcome: SearchResult) -> Tiers:
     (phones, bounds), shift = phones_of(inputs.system.transitions, outcome.path.alignment), inputs.frame_shift
     spans, names = spans_from_labels(outcome.path, phones, bounds, inputs.lang.pauses), inputs.lang.phones
     unspoken = set(outcome.unmatched.words.tolist()) if outcome.unmatched else set()
@@ -53,7 +53,7 @@ def _tiers(inputs: Transcribed, utt: str, outcome: Outcome) -> Tiers:
     return tiers
 
 
-def _unmatched(inputs: Transcribed, utt: str, outcome: Outcome, words: list[Timed]) -> list[Timed]:
+def _unmatched(inputs: Transcribed, utt: str, outcome: SearchResult, words: list[Timed]) -> list[Timed]:
     """Stretches of speech, which have no label, and of text, which lie where the spoken word before them ends."""
     if outcome.unmatched is None:
         return []
@@ -101,7 +101,7 @@ def format_times(inputs: Transcribed, unit: Recordings) -> Times:
     return Times(ctms, {name: textgrid(grid) for name, grid in grids.items()}, rows)
 
 
-def _units(outcomes: Outcomes, places: dict[str, Place]) -> Iterator[Recordings]:
+def _units(outcomes: PassResults, places: dict[str, Place]) -> Iterator[Recordings]:
     unit = Recordings({}, {}, {})
     for name, utts in group_by_value({utt: places.get(utt, Place(utt)).name for utt in outcomes.file_of}).items():
         if len(unit.files) >= _UNIT_UTTERANCES:
@@ -113,7 +113,7 @@ def _units(outcomes: Outcomes, places: dict[str, Place]) -> Iterator[Recordings]
     yield unit
 
 
-def write_times(runner: Runner[Transcribed], outcomes: Outcomes) -> None:
+def write_times(runner: Runner[Transcribed], outcomes: PassResults) -> None:
     folder, rows = runner.out.staging, []
     for part in runner.run("times", format_times, list(_units(outcomes, read_places(runner.inputs.data.folder)))):
         for name, text in part.ctms.items():

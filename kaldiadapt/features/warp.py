@@ -30,8 +30,8 @@ def warp_matrix(options: MfccOptions, factor: float, source_ceps: int | None = N
     low, high = options.low_freq, options.hertz(options.high_freq)
     knees = np.array([options.vtln_low * max(1, factor), options.hertz(options.vtln_high) * min(1, factor)])
     knees = np.clip(knees, low * max(1, factor) + 1, high * min(1, factor) - 1)
-    heard = np.interp(_bin_centres(options), [low, *knees, high], [low, *(knees / factor), high])
-    positions = np.clip(_bin_position(options, heard), -0.5, options.num_mel_bins - 0.5)
+    source_hertz = np.interp(_bin_centres(options), [low, *knees, high], [low, *(knees / factor), high])
+    positions = np.clip(_bin_position(options, source_hertz), -0.5, options.num_mel_bins - 0.5)
     plain = (
         cosines(options, np.arange(options.num_mel_bins), options.num_ceps) @ cosines(options, positions, source_ceps).T
     )

@@ -153,9 +153,9 @@ def read_pieces(source: Path, supervisions: Path | None = None) -> list[Piece]:
                 raise bad_input(
                     source, "expected recordings, and supervisions with them", "Give cuts without --supervisions"
                 )
-            by_id, heard = {one.id: one for one in recordings}, {one.recording_id for one in segments}
+            by_id, supervised = {one.id: one for one in recordings}, {one.recording_id for one in segments}
             found = [_from_recording(segment, by_id.get(segment.recording_id)) for segment in segments]
-            rest = lhotse.RecordingSet.from_recordings(one for one in recordings if one.id not in heard)
+            rest = lhotse.RecordingSet.from_recordings(one for one in recordings if one.id not in supervised)
             found += [
                 piece for cut in (lhotse.CutSet.from_manifests(rest) if rest else ()) for piece in _pieces_of(cut)
             ]

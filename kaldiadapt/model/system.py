@@ -34,7 +34,7 @@ class System:
         """The model for a speaker of whom nothing is known."""
         return AcousticModel(self.transitions, self.unadapted_gmm or self.gmm)
 
-    def behind(self, transform: Array | None) -> AcousticModel:
+    def with_transform(self, transform: Array | None) -> AcousticModel:
         """The model for a speaker with this global transform, or with none."""
         return self.unadapted if transform is None else AcousticModel(self.transitions, self.gmm, transform)
 

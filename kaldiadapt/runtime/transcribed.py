@@ -13,8 +13,15 @@ from kaldiadapt.io.expdir import read_tree
 from kaldiadapt.io.spelling import Speller, Spelt
 from kaldiadapt.model.acoustic import AcousticModel
 from kaldiadapt.model.posteriors import Posteriors
+from kaldiadapt.runtime.labelling import (
+    Labelled,
+    LabellingInputs,
+    SearchFor,
+    SearchOptions,
+    SearchResult,
+    lattice_bytes,
+)
 from kaldiadapt.runtime.notes import Notes
-from kaldiadapt.runtime.speech import Guide, Outcome, Speech, Speeches, Want, lattice_bytes
 from kaldiadapt.runtime.steps import evenly
 from kaldiadapt.search.aligner import Aligner
 from kaldiadapt.search.engine import NO_LIMIT, Beam, BestPath
@@ -26,7 +33,7 @@ _LATTICE_MIN_ACTIVE = 200  # that of Kaldi's lattice decoders
 _SAMPLE, _SHORT_FRAMES = 41, 300
 
 
-class Transcribed(Speeches):
+class Transcribed(LabellingInputs):
     """States come from forced alignment."""
 
     has_transcripts = True
@@ -98,39 +105,49 @@ class Transcribed(Speeches):
             raise bad_input(self.data.folder / "text", "does not fit the speech", cure)
 
     def _check_fit(
-        self, model: AcousticModel, utt: str, feats: Array, path: BestPath, notes: Notes, want: Want
+        self, model: AcousticModel, utt: str, feats: Array, path: BestPath, notes: Notes, needs: SearchFor
     ) -> None:
         """A pass that learns leaves such an utterance out. The last one gives its alignment, with a warning."""
         most, system = self.settings.text.most_misfit, self.system
-        if want is Want.PATH or most == 1:
+        if needs is SearchFor.PATH or most == 1:
             return
         if (found := misfit(self.aligner, model, feats, self.word_ids(utt, notes), path, system.is_silent_pdf)) > most:
-            if want is not Want.OUTPUT:
+            if needs is not SearchFor.OUTPUT:
                 raise UnusableUtteranceError(
                     f"its text does not fit its speech ({found:.2f}, where text.most_misfit is {most})"
                 )
             notes.remark("have text that does not seem to fit their speech", utt)
 
-    def _searched_long(self, model: AcousticModel, utt: str, feats: Array, notes: Notes) -> Speech:
+    def _searched_long(self, model: AcousticModel, utt: str, feats: Array, notes: Notes) -> Labelled:
         path, unmatched = self._long_aligner.align(model, feats, self.word_ids(utt, notes))
         if len(unmatched.frames) or len(unmatched.words):
             notes.remark("have speech or text that the other lacks, which was left out", utt)
         states = Posteriors.from_alignment(path.alignment)
         states.weights[concatenated_ranges(unmatched.frames[:, 0], np.diff(unmatched.frames).ravel())] = 0
-        return Speech(utt, feats, states, Outcome(path, unmatched=unmatched), path.score / self.settings.align.acwt)
+        return Labelled(
+            utt, feats, states, SearchResult(path, unmatched=unmatched), path.score / self.settings.align.acwt
+        )
 
-    def searched(
-        self, model: AcousticModel, utt: str, feats: Array, notes: Notes, want: Want, guide: Guide | None = None
-    ) -> Speech:
+    def search_utterance(
+        self,
+        model: AcousticModel,
+        utt: str,
+        feats: Array,
+        notes: Notes,
+        needs: SearchFor,
+        options: SearchOptions | None = None,
+    ) -> Labelled:
         words, search, acwt = self.word_ids(utt, notes), self.settings.search, self.settings.align.acwt
         if words and len(feats) * self.frame_shift > self.settings.text.long_seconds:
             return self._searched_long(model, utt, feats, notes)
-        if want in (Want.OUTPUT, Want.ALL) and self.plan.lattices:
+        if needs in (SearchFor.OUTPUT, SearchFor.ALL) and self.plan.lattices:
             beam = Beam(acwt, search.beam, search.max_active or NO_LIMIT, search.lattice_beam, _LATTICE_MIN_ACTIVE)
             raw = self.aligner.search(model, feats, words, beam)
             phones = self.system.transitions.phone_begun_by_id[raw.arcs["ilabel"]]
-            outcome = Outcome(raw.path, lattice_bytes(utt, raw, beam.lattice, notes, phones))
+            outcome = SearchResult(raw.path, lattice_bytes(utt, raw, beam.lattice, notes, phones))
         else:
-            outcome = Outcome(self.aligner.align(model, feats, words))
-        self._check_fit(model, utt, feats, outcome.path, notes, want)
-        return Speech(utt, feats, Posteriors.from_alignment(outcome.path.alignment), outcome, outcome.path.score / acwt)
+            outcome = SearchResult(self.aligner.align(model, feats, words))
+        self._check_fit(model, utt, feats, outcome.path, notes, needs)
+        return Labelled(
+            utt, feats, Posteriors.from_alignment(outcome.path.alignment), outcome, outcome.path.score / acwt
+        )

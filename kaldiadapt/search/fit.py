@@ -9,8 +9,8 @@ from kaldiadapt.model.posteriors import Posteriors
 from kaldiadapt.search.aligner import Aligner
 from kaldiadapt.search.engine import Beam, BestPath
 
-_GLANCE_FRAMES, _GLANCE_PDFS = 64, 128
-_FITS_AT_A_GLANCE = 0.05  # against so few pdfs, wrong texts fall at least twice as far short
+_QUICK_FRAMES, _QUICK_PDFS = 64, 128
+_QUICKLY_FITS = 0.05  # against so few pdfs, wrong texts fall at least twice as far short
 _FRAMES = 96  # enough of an utterance for a look at all pdfs
 _PLAINLY_FITS = 0.25  # wrong texts fall further short than this, and so do some right ones of a mismatched speaker
 PLAINLY_WRONG = 0.38  # as the median of many utterances, however short, only wrong texts fall so far short
@@ -27,10 +27,10 @@ def shortfall(model: AcousticModel, feats: Array, alignment: Array, is_silence: 
     return float((best - own).mean()), float((best - own)[tells].sum() / max((best - typical)[tells].sum(), 1e-6))
 
 
-def _glance(model: AcousticModel, feats: Array, alignment: Array, is_silence: Array) -> float:
+def _quick_shortfall(model: AcousticModel, feats: Array, alignment: Array, is_silence: Array) -> float:
     """The share that `shortfall` gives, against a sample of the pdfs. It can be negative."""
-    frames = np.arange(_GLANCE_FRAMES) * len(feats) // _GLANCE_FRAMES
-    pdfs = np.flatnonzero(is_silence | (np.arange(len(is_silence)) % max(len(is_silence) // _GLANCE_PDFS, 1) == 0))
+    frames = np.arange(_QUICK_FRAMES) * len(feats) // _QUICK_FRAMES
+    pdfs = np.flatnonzero(is_silence | (np.arange(len(is_silence)) % max(len(is_silence) // _QUICK_PDFS, 1) == 0))
     table, ids = model.loglikes(feats[frames], pdfs), alignment[frames]
     tells = ~(is_silence[model.transitions.pdf_of_id[ids]] & is_silence[pdfs[table.argmax(axis=1)]])
     _, own = model.gaussian_posteriors(feats[frames], Posteriors.from_alignment(ids).scaled(tells), 1.0)
@@ -49,7 +49,7 @@ def misfit(
     if (
         len(feats) < _FEWEST_FRAMES
         or not words
-        or _glance(model, feats, path.alignment, is_silence) < _FITS_AT_A_GLANCE
+        or _quick_shortfall(model, feats, path.alignment, is_silence) < _QUICKLY_FITS
     ):
         return 0.0
     per_frame, share = shortfall(model, feats, path.alignment, is_silence)

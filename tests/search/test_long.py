@@ -17,8 +17,8 @@ SHORT = settings(text={"long_seconds": 5})
 
 
 def test_runs_are_matched_in_order_around_gaps():
-    text, heard = [1, 2, 3, 4, 90, 91, 92, 5, 6, 7, 1, 2, 3], [1, 2, 3, 4, 5, 6, 7, 80, 81, 1, 2, 3]
-    assert agreeing_runs(text, heard).tolist() == [0, 1, 2, 3, -1, -1, -1, 4, 5, 6, 9, 10, 11]
+    text, recognised = [1, 2, 3, 4, 90, 91, 92, 5, 6, 7, 1, 2, 3], [1, 2, 3, 4, 5, 6, 7, 80, 81, 1, 2, 3]
+    assert agreeing_runs(text, recognised).tolist() == [0, 1, 2, 3, -1, -1, -1, 4, 5, 6, 9, 10, 11]
 
 
 @pytest.fixture(scope="module")
@@ -81,7 +81,7 @@ def test_statistics_of_a_recording_are_the_same_in_pieces(toy, lecture, tmp_path
     sentences, feats, _ = lecture
     data = write_data(tmp_path / "data", {"talk": ("t0", [word for words in sentences for word in words], feats)})
     whole = toy.adapted(tmp_path / "a", data, method="pooled", settings=SHORT)
-    monkeypatch.setattr("kaldiadapt.runtime.speech._PIECE_FRAMES", 700)
+    monkeypatch.setattr("kaldiadapt.runtime.labelling._PIECE_FRAMES", 700)
     pieces = toy.adapted(tmp_path / "b", data, method="pooled", settings=SHORT)
     sums = (read_bundle(out / "state/0.npz", "kaldiadapt-state").arrays["sums"] for out in (whole, pieces))
     assert_allclose(*sums, rtol=1e-3, atol=0.05)

@@ -5,9 +5,9 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from kaldiadapt.arrays import Array
+from kaldiadapt.drivers.command import running
 from kaldiadapt.drivers.dispatch import run_method
-from kaldiadapt.drivers.frame import running
-from kaldiadapt.drivers.last_pass import Outcomes, batches, last_pass, search_utterances
+from kaldiadapt.drivers.last_pass import PassResults, batches, last_pass, search_utterances
 from kaldiadapt.drivers.stock_transforms import (
     aligned_speakers,
     plain_estimate,
@@ -20,21 +20,21 @@ from kaldiadapt.io.job_files import JobFiles
 from kaldiadapt.io.text import read_text, write_text
 from kaldiadapt.runtime.inputs import Inputs
 from kaldiadapt.runtime.jobs import Jobs, Runner
+from kaldiadapt.runtime.labelling import SearchFor, SearchResults
 from kaldiadapt.runtime.notes import Notes, Result
 from kaldiadapt.runtime.request import Request
-from kaldiadapt.runtime.speech import Searched, Want
 from kaldiadapt.runtime.transcribed import Transcribed
 
 _STOCK_FILES = "|".join([r"num_jobs|(ali|pre_ali|lat|fsts)\.\d+\.gz|trans\.\d+", *map(re.escape, EXP_FILES)])
 
 
-def first_alignment(inputs: Transcribed, utts: list[str]) -> Searched:
-    return search_utterances(inputs, utts, lambda _: inputs.system.unadapted, Want.PATH)
+def first_alignment(inputs: Transcribed, utts: list[str]) -> SearchResults:
+    return search_utterances(inputs, utts, lambda _: inputs.system.unadapted, SearchFor.PATH)
 
 
 def _plain_transforms(runner: Runner[Transcribed]) -> Iterable[Array]:
     step = runner.run("first", first_alignment, batches(list(runner.inputs.data.speaker_of)))
-    return runner.run("fmllr", plain_estimate, aligned_speakers(runner.inputs, Outcomes(step, runner.out.work)))
+    return runner.run("fmllr", plain_estimate, aligned_speakers(runner.inputs, PassResults(step, runner.out.work)))
 
 
 def _earlier_transforms(inputs: Inputs, folder: Path) -> list[Array]:
@@ -60,7 +60,7 @@ def align_fmllr(
         else:
             transforms = _earlier_transforms(inputs, out) if keeps_transforms else _plain_transforms(runner)
             write_transforms(files, inputs.data.utterances_of, transforms)
-        outcomes = Outcomes(last_pass(runner, staging), runner.out.work)
+        outcomes = PassResults(last_pass(runner, staging), runner.out.work)
         outcomes.notes.account_for(inputs.data)
         if inputs.plan.method:
             write_stock_transforms(runner, outcomes, staging, files)

@@ -3,15 +3,15 @@
 from dataclasses import replace
 from pathlib import Path
 
-from kaldiadapt.drivers.frame import running
-from kaldiadapt.drivers.last_pass import Outcomes
+from kaldiadapt.drivers.command import running
+from kaldiadapt.drivers.last_pass import PassResults
 from kaldiadapt.drivers.recognition import read_references, recognise, write_hypotheses
 from kaldiadapt.io.job_files import JobFiles
 from kaldiadapt.runtime.jobs import Jobs
+from kaldiadapt.runtime.labelling import Untranscribed
 from kaldiadapt.runtime.notes import Result
 from kaldiadapt.runtime.output import OutputDir
 from kaldiadapt.runtime.request import Paths, Plan, Request
-from kaldiadapt.runtime.speech import Untranscribed
 from kaldiadapt.settings import Settings
 
 _STOCK_FILES = r"num_jobs|hyp\.txt|wer|(lat|lat\.tmp)\.\d+\.gz|(pre_trans|trans|trans_tmp)\.\d+"
@@ -33,7 +33,7 @@ def decode_fmllr(
                 first_pass_dir(out), replace(paths, exp=None).by_role().values(), paths.exp, _STOCK_FILES
             ) as first:
                 first.begin("decode-fmllr", request.recorded({"pass": "first"}), [])
-                outcomes = Outcomes(recognised.first_pass, first.work / "outcomes")
+                outcomes = PassResults(recognised.first_pass, first.work / "outcomes")
                 outcomes.write_lattices(JobFiles(first.staging, inputs.data.speaker_of, job_files))
                 write_hypotheses(inputs, first.staging, outcomes, read_references(inputs))
                 first.publish()

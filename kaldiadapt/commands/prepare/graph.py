@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from kaldiadapt.drivers.frame import running
+from kaldiadapt.drivers.command import running
 from kaldiadapt.errors import bad_input, log
 from kaldiadapt.io.expdir import read_tree
 from kaldiadapt.io.fsts import encode_fst, read_fst

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from kaldiadapt.drivers.frame import running
+from kaldiadapt.drivers.command import running
 from kaldiadapt.errors import KaldiAdaptError, log
 from kaldiadapt.io.expdir import copy_structure
 from kaldiadapt.methods.bic.allocation import sizes_by_occupancy

@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from kaldiadapt.adapted_dir.findings import Finding, Spec
 from kaldiadapt.adapted_dir.reader import opened
-from kaldiadapt.adapted_dir.state import Shared, speaker_arrays
+from kaldiadapt.adapted_dir.results import ModelSpec, SpeakerResult
+from kaldiadapt.adapted_dir.state import SharedState, speaker_arrays
 from kaldiadapt.arrays import Array
 from kaldiadapt.drivers.profile_build import tree_over
-from kaldiadapt.methods.auto.bases import UNADAPTED_BASIS
+from kaldiadapt.methods.auto.chains import UNADAPTED_BASIS
 from kaldiadapt.methods.auto.selection import Selection
 from kaldiadapt.methods.auto.speaker import SpeakerBases, cohort_without, fold_models
 from kaldiadapt.methods.auto.statistics import Enrolment, SpeakerStats
@@ -32,7 +32,7 @@ class Decision:
     selection: Selection
 
 
-def profile_tree_of(inputs: Inputs, shared: Shared) -> ProfileTree | None:
+def profile_tree_of(inputs: Inputs, shared: SharedState) -> ProfileTree | None:
     return None if shared.cepstral is None else tree_over(inputs, shared.cepstral)
 
 
@@ -49,7 +49,9 @@ def _known_transforms(inputs: Inputs) -> Array | None:
     return np.array([table.get(key) for key in keys], np.float64)
 
 
-def speaker_bases(inputs: Inputs, key: str, shared: Shared, own: SpeakerStats | None, node: str | None) -> SpeakerBases:
+def speaker_bases(
+    inputs: Inputs, key: str, shared: SharedState, own: SpeakerStats | None, node: str | None
+) -> SpeakerBases:
     """`own` is what the speaker has put into the shared cohort."""
     shared.lend_trees(inputs.system, shared.regtrees)
     tree, others = (
@@ -63,7 +65,9 @@ def speaker_bases(inputs: Inputs, key: str, shared: Shared, own: SpeakerStats | 
 
 
 @functools.lru_cache(maxsize=1)
-def chosen_models(inputs: Inputs, stored: Stored[Decision], shared: Shared) -> Callable[[int | None], AcousticModel]:
+def chosen_models(
+    inputs: Inputs, stored: Stored[Decision], shared: SharedState
+) -> Callable[[int | None], AcousticModel]:
     choice = stored.load()
     chosen = choice.selection
     speaker = speaker_bases(inputs, choice.key, shared, chosen.stats, choice.node)
@@ -71,16 +75,16 @@ def chosen_models(inputs: Inputs, stored: Stored[Decision], shared: Shared) -> C
     return fold_models(speaker, chosen.basis, chosen.transform, own, is_final=False)
 
 
-def finding_of(choice: Decision, num_gauss: int, *, by_fold: bool) -> Finding:
+def finding_of(choice: Decision, num_gauss: int, *, by_fold: bool) -> SpeakerResult:
     """The speaker's model from all folds and, for decoding this same speech, one for each fold."""
     key, chosen = choice.key, choice.selection
-    spec = Spec(
+    spec = ModelSpec(
         basis=chosen.basis.name, refined=chosen.is_refined, node=choice.node if chosen.basis.is_warped else None
     )
     fold_keys = [f"{key}#{fold + 1}" for fold in range(len(choice.folds))] if by_fold else []
     has_no_other_fold = len(fold_keys) == 1 and chosen.stats.enrolled is None
     changed = chosen.basis != UNADAPTED_BASIS or (chosen.is_refined and not has_no_other_fold)
-    return Finding(
+    return SpeakerResult(
         key,
         Report(
             changed,

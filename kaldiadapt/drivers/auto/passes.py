@@ -6,16 +6,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from kaldiadapt.adapted_dir.findings import Finding, Findings, Spec
 from kaldiadapt.adapted_dir.reader import opened
-from kaldiadapt.adapted_dir.state import Shared
+from kaldiadapt.adapted_dir.results import ModelSpec, SpeakerResult, StageResult
+from kaldiadapt.adapted_dir.state import SharedState
 from kaldiadapt.drivers.auto.choosing import Decision, chosen_models, finding_of, profile_tree_of, speaker_bases
-from kaldiadapt.drivers.auto.listening import Task, best_start, listen
+from kaldiadapt.drivers.auto.labelling import Task, best_start, listen
 from kaldiadapt.drivers.auto.progress import Speaker
 from kaldiadapt.drivers.groups import Group, groups_of
 from kaldiadapt.drivers.profile_build import tree_for
 from kaldiadapt.errors import KaldiAdaptError, log
-from kaldiadapt.methods.auto.bases import TRANSFORM, UNADAPTED_BASIS
+from kaldiadapt.methods.auto.chains import TRANSFORM, UNADAPTED_BASIS
 from kaldiadapt.methods.auto.selection import select
 from kaldiadapt.methods.auto.speaker import build_common_parts
 from kaldiadapt.methods.auto.statistics import SpeakerStats
@@ -28,8 +28,8 @@ from kaldiadapt.methods.statistics import summed
 from kaldiadapt.model.transforms import identity
 from kaldiadapt.runtime.inputs import Inputs
 from kaldiadapt.runtime.jobs import Runner
+from kaldiadapt.runtime.labelling import LabellingInputs
 from kaldiadapt.runtime.notes import Notes
-from kaldiadapt.runtime.speech import Speeches
 from kaldiadapt.runtime.steps import Mapped, Stored, chunks
 
 _FIRST_UNIT_UTTERANCES, _ENOUGH_UNITS = 4, 100  # little speech is cut finer, so that no job waits long for the last
@@ -37,7 +37,7 @@ _MOST_UNITS = 64  # for each speaker
 _UNIT_FRAMES, _QUICK_UNIT_FRAMES = 2000, 5000  # a unit loads its speaker again, which its searches must outweigh
 
 
-def enter_cohort(inputs: Inputs, speaker: Speaker, shared: Shared) -> SpeakerStats:
+def enter_cohort(inputs: Inputs, speaker: Speaker, shared: SharedState) -> SpeakerStats:
     """Through a transform into the cohort of the pass before, so that the speakers come to lie in one space."""
     earlier = speaker.choice.load().selection.stats if speaker.choice else None
     bases, folds = speaker_bases(inputs, speaker.key, shared, earlier, None), speaker.sample(inputs)
@@ -46,7 +46,7 @@ def enter_cohort(inputs: Inputs, speaker: Speaker, shared: Shared) -> SpeakerSta
     return speaker.completed(inputs, bases.statistics(folds, entry, None), None)
 
 
-def choose(inputs: Speeches, unit: tuple[Speaker, Stored[SpeakerStats] | None], shared: Shared) -> Decision:
+def choose(inputs: LabellingInputs, unit: tuple[Speaker, Stored[SpeakerStats] | None], shared: SharedState) -> Decision:
     speaker, own = unit[0], unit[1].load() if unit[1] else None
     folds, tree, node = speaker.sample(inputs), profile_tree_of(inputs, shared), None
     if speaker.choice is not None:
@@ -72,7 +72,7 @@ def _tasks(task: Task, parts: list[list[str]], size: int) -> list[Task]:
 
 
 def _listened(
-    runner: Runner[Speeches], name: str, tasks: list[Task], shared: Shared, notes: dict[str, Notes]
+    runner: Runner[LabellingInputs], name: str, tasks: list[Task], shared: SharedState, notes: dict[str, Notes]
 ) -> dict[str, Speaker]:
     step, speakers = runner.run(name, listen, tasks, shared), dict[str, Speaker]()
     for task, file, heard in zip(tasks, step.files, step, strict=True):
@@ -88,7 +88,7 @@ def _listened(
 class _Passes:
     """Speakers who learn from one another move in step, and keep one cohort. Any others stop when each has settled."""
 
-    def __init__(self, runner: Runner[Speeches], shared: Shared) -> None:
+    def __init__(self, runner: Runner[LabellingInputs], shared: SharedState) -> None:
         self._runner, self._inputs, self.shared = runner, runner.inputs, shared
         self.notes: dict[str, Notes] = {}
         self.speakers: dict[str, Speaker] = {}
@@ -110,7 +110,7 @@ class _Passes:
     def is_joint(self) -> bool:
         return not self._inputs.plan.independent and len(self.speakers) > 1 and not self._is_cohort_useless
 
-    def _choose(self, number: int) -> tuple[Shared, dict[str, Stored[Decision]]]:
+    def _choose(self, number: int) -> tuple[SharedState, dict[str, Stored[Decision]]]:
         shared, active = self.shared, self.active
         entered: Sequence[Stored[SpeakerStats] | None] = [None] * len(active)
         if self.is_joint:
@@ -161,9 +161,9 @@ class _Passes:
                 drift = one.drift + after[one.key].score - one.score if is_near[one.key] else 0.0
                 self.speakers[one.key] = replace(after[one.key] if is_kept else one, drift=drift, is_settled=is_settled)
 
-    def finding(self, speaker: Speaker) -> Finding:
+    def finding(self, speaker: Speaker) -> SpeakerResult:
         inputs, key = self._inputs, speaker.key
-        finding = Finding(key, Report(frames=0), {key: Spec(unchanged=True)})
+        finding = SpeakerResult(key, Report(frames=0), {key: ModelSpec(unchanged=True)})
         if speaker.choice is not None:
             finding = finding_of(speaker.choice.load(), inputs.system.gmm.num_gauss, by_fold=not inputs.has_transcripts)
         outcomes, symbols = (pair for file in speaker.heard for pair in file.load().outcomes.items()), inputs.lang.words
@@ -187,9 +187,9 @@ def _cepstral_model(runner: Runner, notes: Notes) -> CepstralModel | None:
         return None
 
 
-def adapt_automatically(runner: Runner[Speeches], method: str, notes: Notes) -> Findings:
+def adapt_automatically(runner: Runner[LabellingInputs], method: str, notes: Notes) -> StageResult:
     inputs, auto = runner.inputs, runner.inputs.settings.auto
-    shared = Shared.with_trees(inputs.system, regtree_sizes(inputs.settings.hierarchy))
+    shared = SharedState.with_trees(inputs.system, regtree_sizes(inputs.settings.hierarchy))
     passes = _Passes(runner, replace(shared, cepstral=_cepstral_model(runner, notes)))
     passes.first(groups_of(inputs))
     first = Mapped([file for one in passes.speakers.values() for file in one.heard], Stored.load)
@@ -206,6 +206,6 @@ def adapt_automatically(runner: Runner[Speeches], method: str, notes: Notes) -> 
     chosen_models.cache_clear()
     if tree := profile_tree_of(inputs, passes.shared):
         tree.model.cache_clear()  # the last pass needs the room
-    return Findings(
+    return StageResult(
         method, "models", Mapped(list(passes.speakers.values()), passes.finding), passes.shared, first_pass=first
     )

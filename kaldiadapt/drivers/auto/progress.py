@@ -9,8 +9,8 @@ import numpy as np
 
 from kaldiadapt.arrays import Array
 from kaldiadapt.drivers.auto.choosing import Decision
-from kaldiadapt.drivers.auto.listening import Heard
-from kaldiadapt.methods.auto.statistics import Fold, Seen, SpeakerStats
+from kaldiadapt.drivers.auto.labelling import Heard
+from kaldiadapt.methods.auto.statistics import Fold, SparseMoments, SpeakerStats
 from kaldiadapt.runtime.inputs import Inputs
 from kaldiadapt.runtime.steps import Stored, chunks
 
@@ -61,6 +61,6 @@ class Speaker:
         for seen, utts in zip(sampled.folds, self.folds, strict=True):
             rest = [utt for index, utt in enumerate(utts) if index % self._stride]
             for part in self._read(inputs, chunks(rest, -(-4 * len(utts) // self._stride))):
-                seen += Seen.of(part, transform, num_gauss)
+                seen += SparseMoments.of(part, transform, num_gauss)
             folds.append(seen)
         return replace(sampled, folds=folds)

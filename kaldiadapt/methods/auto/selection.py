@@ -12,7 +12,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from kaldiadapt.arrays import Array
-from kaldiadapt.methods.auto.bases import UNADAPTED_BASIS, Basis
+from kaldiadapt.methods.auto.chains import UNADAPTED_BASIS, Basis
 from kaldiadapt.methods.auto.speaker import SpeakerBases
 from kaldiadapt.methods.auto.statistics import Fold, SpeakerStats
 from kaldiadapt.model.acoustic import AcousticModel

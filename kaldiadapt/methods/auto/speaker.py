@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from kaldiadapt.arrays import Array
-from kaldiadapt.methods.auto.bases import COHORT, PROFILE, PROFILE_COHORT, TRANSFORM, UNADAPTED_BASIS, Basis
+from kaldiadapt.methods.auto.chains import COHORT, PROFILE, PROFILE_COHORT, TRANSFORM, UNADAPTED_BASIS, Basis
 from kaldiadapt.methods.auto.search_form import with_noise, with_volume_weight
-from kaldiadapt.methods.auto.statistics import Cohort, Enrolment, Fold, Seen, SpeakerStats
+from kaldiadapt.methods.auto.statistics import Cohort, Enrolment, Fold, SparseMoments, SpeakerStats
 from kaldiadapt.methods.fmllr import estimation
 from kaldiadapt.methods.fmllr.directions import likeliest_blend
 from kaldiadapt.methods.fmllr.estimation import ClassStats, FmllrStats
@@ -139,7 +139,7 @@ class SpeakerBases:
         return map_transform(self.system, data, settings, centre)
 
     def statistics(self, folds: list[Fold], entry: Array, transform: Array | None) -> SpeakerStats:
-        seen = [Seen.of(fold, transform, self.system.gmm.num_gauss) for fold in folds]
+        seen = [SparseMoments.of(fold, transform, self.system.gmm.num_gauss) for fold in folds]
         return SpeakerStats(seen, entry, self.enrolment.seen if self.enrolment else None)
 
     def bare(self, basis: Basis, transform: Array | None) -> AcousticModel:

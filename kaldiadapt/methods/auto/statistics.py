@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 from kaldiadapt.arrays import Array
-from kaldiadapt.methods.auto.bases import Basis
+from kaldiadapt.methods.auto.chains import Basis
 from kaldiadapt.methods.kernels import scatter_rows
 from kaldiadapt.methods.statistics import Moments, Statistics, first_order, group_sums, second_order
 from kaldiadapt.model.gmm import GmmSet
@@ -45,7 +45,7 @@ class Cohort(Statistics):
 
 
 @dataclass(frozen=True, eq=False)
-class Seen:
+class SparseMoments:
     """The moments of just the Gaussians that some speech has reached."""
 
     ids: Array
@@ -53,7 +53,7 @@ class Seen:
     squares: Array | None = None  # [ids, dim]
 
     @classmethod
-    def of(cls, fold: Fold, transform: Array | None, num_gauss: int) -> "Seen":
+    def of(cls, fold: Fold, transform: Array | None, num_gauss: int) -> "SparseMoments":
         """Sums are of the untransformed features, which any transform can act on. Squares lie behind this one."""
         is_seen = np.bincount(fold.gaussians.ids, fold.gaussians.weights, num_gauss) > 0
         places = replace(fold.gaussians, ids=np.maximum(np.cumsum(is_seen) - 1, 0)[fold.gaussians.ids])
@@ -62,17 +62,17 @@ class Seen:
         return cls(ids, first_order(fold.feats, places, room)[: len(ids)], squares[: len(ids)])
 
     @classmethod
-    def among(cls, moments: Moments) -> "Seen":
+    def among(cls, moments: Moments) -> "SparseMoments":
         ids = np.flatnonzero(moments.sums[:, -1] > 0)
         return cls(ids, moments.sums[ids], moments.squares[ids])
 
-    def __add__(self, other: "Seen") -> "Seen":
+    def __add__(self, other: "SparseMoments") -> "SparseMoments":
         assert self.squares is not None and other.squares is not None
         ids, places = np.unique(np.concatenate([self.ids, other.ids]), return_inverse=True)
         sums, squares = np.concatenate([self.sums, other.sums]), np.concatenate([self.squares, other.squares])
-        return Seen(ids, group_sums(sums, places), group_sums(squares, places))
+        return SparseMoments(ids, group_sums(sums, places), group_sums(squares, places))
 
-    def behind(self, transform: Array | None, gmm: GmmSet) -> Moments:
+    def with_transform(self, transform: Array | None, gmm: GmmSet) -> Moments:
         """Where no squares were kept, the spread is taken to be the model's."""
         sums = self.sums if transform is None else self.sums @ squared_up(transform).T.astype(np.float32)
         if self.squares is not None:
@@ -88,14 +88,14 @@ class Enrolment:
 
     basis: Basis
     transform: Array | None
-    seen: Seen  # all behind that transform
+    seen: SparseMoments  # all behind that transform
 
 
 @dataclass(frozen=True, eq=False)
 class SpeakerStats:
-    folds: list[Seen]
+    folds: list[SparseMoments]
     entry: Array  # the transform through which they enter the cohort
-    enrolled: Seen | None = None  # behind its own transform, and never left out
+    enrolled: SparseMoments | None = None  # behind its own transform, and never left out
 
     @property
     def frames(self) -> float:
@@ -107,7 +107,7 @@ class SpeakerStats:
         )
         parts = [(seen, transform) for index, seen in enumerate(self.folds) if index != fold]
         for seen, through in parts if self.enrolled is None else [*parts, (self.enrolled, None)]:
-            own, places = seen.behind(through, gmm), np.arange(len(seen.ids), dtype=np.int32)
+            own, places = seen.with_transform(through, gmm), np.arange(len(seen.ids), dtype=np.int32)
             for totals, rows in ((total.sums, own.sums), (total.squares, own.squares)):
                 scatter_rows(
                     totals,

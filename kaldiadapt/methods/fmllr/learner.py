@@ -44,10 +44,10 @@ class GlobalFmllrLearner(Learner[ClassStats]):
             transform = estimation.solve(data + ridge, system.gmm.dim if block is None else block)[0]
         gain = (data.objective(transform) - data.objective(identity(system.gmm.dim))) / max(data.count, 1)
         report = Report(changed=form != "unchanged", gain_per_frame=round(gain, 4), choice=form)
-        return Estimate(system.behind(transform.astype(np.float32)), report)
+        return Estimate(system.with_transform(transform.astype(np.float32)), report)
 
     def _settle(self) -> None:
         self.memory = np.array(self.estimate().model.transform)
 
     def _settled_model(self) -> AcousticModel:
-        return self.system.behind(self.memory)
+        return self.system.with_transform(self.memory)

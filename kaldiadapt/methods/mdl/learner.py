@@ -121,7 +121,7 @@ class MdlLearner(Learner[ClassStats]):
 
     def _model(self, matrices: Array, class_of_leaf: Array) -> AcousticModel:
         if self.tree.num_leaves == 1:
-            return self.system.behind(matrices[0])
+            return self.system.with_transform(matrices[0])
         transforms = ClassTransforms(matrices, class_of_leaf)
         return AcousticModel(self.system.transitions, self.system.gmm, None, transforms, self.tree)
 

@@ -57,7 +57,7 @@ class CohortLearner(Learner[CohortStats]):
         for _ in range(_TRANSFORM_ROUNDS):
             data = collect_global(system, feats, gaussians, settings.silence_weight)[0]
             transform = map_transform(system, data, settings)
-            gaussians, _ = system.behind(transform).gaussian_posteriors(feats, states)
+            gaussians, _ = system.with_transform(transform).gaussian_posteriors(feats, states)
         sums = first_order(feats, gaussians, system.gmm.num_gauss)
         return CohortStats(transitions, sums, sums @ squared_up(transform).T)
 

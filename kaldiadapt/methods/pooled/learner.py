@@ -130,7 +130,7 @@ class PooledLearner(Learner[PooledStats]):
         belief = forget(belief, float(self.memory.decay[0]), self._start if own.refresh else None)
         return quasi_bayes(belief, block, gmm.inv_vars, self.prior if name == "correlated" else None)
 
-    def _behind_transform(self) -> tuple[Array | None, Array, Array]:
+    def _transformed_sums(self) -> tuple[Array | None, Array, Array]:
         """The speaker's transform, and behind it all the sums and those of the current block."""
         sums, block = self.stats.sums, self.memory.block
         if self.stats.fmllr is None:
@@ -157,7 +157,7 @@ class PooledLearner(Learner[PooledStats]):
         own, base, transitions = self._own, self.system.gmm, self.system.transitions
         if not self.stats.sums[:, -1].any():
             return Estimate(self.system.unadapted, Report())
-        transform, sums, block = self._behind_transform()
+        transform, sums, block = self._transformed_sums()
         weight_frames = own.weight_frames if self.prior is None else self.prior.weight_frames
         weights = adapted_weights(base, sums[:, -1], weight_frames) if "weights" in own.update else base.weights
         if own.streams == ("hierarchical",):
@@ -180,7 +180,7 @@ class PooledLearner(Learner[PooledStats]):
     def _settle(self) -> None:
         model, memory = self.estimate().model, self.memory
         if memory.block is not None:
-            beliefs, pooled = self._evolved(*self._behind_transform()[1:])
+            beliefs, pooled = self._evolved(*self._transformed_sums()[1:])
             # (a) all restart from the pool, (b) none does, (c) only the first of several does.
             restarting = {"a": self._evolving, "b": [], "c": self._evolving[:1]}[self._own.architecture]
             for name, kept in memory.beliefs.items():

@@ -28,7 +28,7 @@ _BEAM, _MAX_ACTIVE = 16.0, 1500
 
 @dataclass(frozen=True, eq=False)
 class Anchors:
-    heard: Array  # [words of the transcript]: each one's place among the recognised words, or -1
+    recognised: Array  # [words of the transcript]: each one's place among the recognised words, or -1
     spans: Array  # [recognised words, 2]: first and end frame
     frame_costs: Array  # [frames]: scaled acoustic costs along the recognised path
 
@@ -48,20 +48,20 @@ def _bigram(words: Sequence[int], back_off: int) -> Graph:
     )
 
 
-def agreeing_runs(text: Sequence[int], heard: Sequence[int]) -> Array:
-    """[text]: places in `heard`, or -1. The longest common subsequence of runs, by Hunt and Szymanski's method."""
+def agreeing_runs(text: Sequence[int], recognised: Sequence[int]) -> Array:
+    """[text]: places in `recognised`, or -1. The longest common subsequence of runs, by Hunt and Szymanski's method."""
     places: dict[tuple[int, ...], list[int]] = {}
     for place in range(len(text) - _RUN, -1, -1):
         places.setdefault(tuple(text[place : place + _RUN]), []).append(place)
     ends: list[int] = []  # for each length, the earliest place in the text at which a subsequence so long ends
-    chains: list[Any] = [None]  # and that subsequence, as nested (text place, heard place, the rest)
-    for start in range(len(heard) - _RUN + 1):
-        found = places.get(tuple(heard[start : start + _RUN]), [])
+    chains: list[Any] = [None]  # and that subsequence, as nested (text place, recognised place, the rest)
+    for start in range(len(recognised) - _RUN + 1):
+        found = places.get(tuple(recognised[start : start + _RUN]), [])
         for place in found if len(found) <= _MOST_PLACES else ():
             length = bisect.bisect_left(ends, place)
             if length == len(ends) or place < ends[length]:
                 ends[length : length + 1], chains[length + 1 : length + 2] = [place], [(place, start, chains[length])]
-    matched, chain, text_limit, heard_limit = np.full(len(text), -1), chains[-1], len(text), len(heard)
+    matched, chain, text_limit, heard_limit = np.full(len(text), -1), chains[-1], len(text), len(recognised)
     while chain:
         place, start, chain = chain
         count = min(_RUN, text_limit - place, heard_limit - start)

@@ -37,9 +37,9 @@ def _stretches(mask: Array) -> Array:
     return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
 
 
-def _is_firm(heard: Array) -> Array:
+def _is_firm(recognised: Array) -> Array:
     """[words + 1]: for the place before each word, whether it lies well inside a run."""
-    follows = np.concatenate([[False], (np.diff(heard) == 1) & (heard[:-1] >= 0), [False]])
+    follows = np.concatenate([[False], (np.diff(recognised) == 1) & (recognised[:-1] >= 0), [False]])
     return np.convolve(follows, np.ones(2 * _EDGE - 1), "full")[_EDGE - 1 :][: len(follows)] == 2 * _EDGE - 1
 
 
@@ -47,7 +47,7 @@ def _cuts(anchors: Anchors, is_firm: Array) -> list[int]:
     """The words that start a piece: firm ones, and after a pause if one comes soon."""
     cuts = [0]
     for place in np.flatnonzero(is_firm).tolist():
-        has_pause = anchors.spans[anchors.heard[place], 0] > anchors.spans[anchors.heard[place - 1], 1]
+        has_pause = anchors.spans[anchors.recognised[place], 0] > anchors.spans[anchors.recognised[place - 1], 1]
         if place - cuts[-1] >= (_PIECE_WORDS if has_pause else 3 * _PIECE_WORDS):
             cuts.append(place)
     return cuts
@@ -105,17 +105,17 @@ class LongAligner:
     def align(self, model: AcousticModel, feats: Array, words: list[int]) -> tuple[BestPath, Unmatched]:
         model, acwt, ids = self._aligner.boosted(model), self._aligner.settings.acwt, np.array(words)
         anchors = self._finder.find(model, feats, words, acwt)
-        if len(words) > _PIECE_WORDS and (share := (anchors.heard >= 0).mean()) < _LEAST_MATCHED:
+        if len(words) > _PIECE_WORDS and (share := (anchors.recognised >= 0).mean()) < _LEAST_MATCHED:
             raise UnusableUtteranceError(f"its text does not fit its speech: {share:.0%} of the words were found")
-        is_firm, is_tried = _is_firm(anchors.heard), np.ones(len(words), bool)
-        for first, end in _stretches(anchors.heard < 0):
+        is_firm, is_tried = _is_firm(anchors.recognised), np.ones(len(words), bool)
+        for first, end in _stretches(anchors.recognised < 0):
             is_tried[first + _KEPT_ENDS : max(end - _KEPT_ENDS, 0)] = end - first <= _MOST_DOUBTFUL
         filler, cuts = (anchors.frame_costs + acwt * _FILLER_NATS).astype(np.float32), _cuts(anchors, is_firm)
         parts, spoken, frames, start, score = [], [], [], 0, 0.0
         for first, cut in zip(cuts, [*cuts[1:], None], strict=True):
             # A piece runs on for two words, so that the boundary at its cut is found in its true context.
             last = len(words) if cut is None else cut + _EDGE
-            stop = len(feats) if cut is None else anchors.spans[anchors.heard[last - 1], 1]
+            stop = len(feats) if cut is None else anchors.spans[anchors.recognised[last - 1], 1]
             places = first + np.flatnonzero(is_tried[first:last])
             network = self._network(ids, places, is_firm)
             path = self._piece(model, feats[start:stop], filler[start:stop], network, int((~is_firm[places]).sum()))

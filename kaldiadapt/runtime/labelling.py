@@ -23,7 +23,7 @@ from kaldiadapt.settings import SearchSettings
 _PIECE_FRAMES = 20_000
 
 
-class Want(Enum):
+class SearchFor(Enum):
     """What a search must give beside its best path."""
 
     PATH = "nothing"
@@ -33,7 +33,7 @@ class Want(Enum):
 
 
 @dataclass(frozen=True, eq=False)
-class Outcome:
+class SearchResult:
     """What a command can write of one utterance."""
 
     path: BestPath
@@ -43,17 +43,17 @@ class Outcome:
 
 
 @dataclass(frozen=True, eq=False)
-class Searched:
+class SearchResults:
     notes: Notes
-    outcomes: dict[str, Outcome]
+    outcomes: dict[str, SearchResult]
 
 
 @dataclass(frozen=True, eq=False)
-class Speech:
+class Labelled:
     utt: str
     feats: Array  # before any speaker transform
     states: Posteriors
-    outcome: Outcome | None = None  # if the states come from a search
+    outcome: SearchResult | None = None  # if the states come from a search
     loglike: float = -np.inf  # of its path, on the scale of acoustic log-likelihoods
     arcs: Array | None = None  # those of the decoding graph that its lattice holds
 
@@ -66,7 +66,7 @@ def lattice_bytes(utt: str, raw: RawLattice, beam: float, notes: Notes, phones: 
 
 
 @dataclass(frozen=True, eq=False)
-class Guide:
+class SearchOptions:
     """How one recognition differs from a plain search of the whole graph."""
 
     search: SearchSettings | None = None
@@ -74,40 +74,46 @@ class Guide:
     word_costs: Array | None = None
 
 
-class Speeches(Inputs, ABC):
+class LabellingInputs(Inputs, ABC):
     """Inputs that can find the states of their utterances. The drivers take nothing else."""
 
     has_transcripts: ClassVar[bool]
 
     @abstractmethod
-    def searched(
-        self, model: AcousticModel, utt: str, feats: Array, notes: Notes, want: Want, guide: Guide | None = None
-    ) -> Speech: ...
+    def search_utterance(
+        self,
+        model: AcousticModel,
+        utt: str,
+        feats: Array,
+        notes: Notes,
+        needs: SearchFor,
+        options: SearchOptions | None = None,
+    ) -> Labelled: ...
 
     def require_sound_labels(self) -> None:
         """Before the long work. Recognition has nothing to check."""
 
     def path_score(self, model: AcousticModel, utt: str, feats: Array) -> float:
         try:
-            return self.searched(model, utt, feats, Notes(), Want.PATH).loglike
+            return self.search_utterance(model, utt, feats, Notes(), SearchFor.PATH).loglike
         except UnusableUtteranceError:
             return -np.inf
 
-    def stored_speech(self, utt: str, feats: Array) -> Speech:
+    def stored_labels(self, utt: str, feats: Array) -> Labelled:
         if utt in self.labels and (states := self.labels.posteriors(utt, len(feats))).num_frames:
-            return Speech(utt, feats, states)
+            return Labelled(utt, feats, states)
         raise UnusableUtteranceError("it has no alignment or lattice in --ali")
 
-    def labelled(
+    def label(
         self,
         model: AcousticModel,
         utts: Iterable[str],
         notes: Notes,
         *,
         is_first: bool,
-        want: Want = Want.CONFIDENCE,
-        guide: Guide | None = None,
-    ) -> Iterator[Speech]:
+        needs: SearchFor = SearchFor.CONFIDENCE,
+        options: SearchOptions | None = None,
+    ) -> Iterator[Labelled]:
         """The first round takes its states from --ali, if that was given."""
         for utt in utts:
             notes.skipped.pop(utt, None)
@@ -115,57 +121,57 @@ class Speeches(Inputs, ABC):
                 feats = self.data.features(utt, self.system)
                 is_stored = is_first and self.paths.ali
                 yield (
-                    self.stored_speech(utt, feats)
+                    self.stored_labels(utt, feats)
                     if is_stored
-                    else self.searched(model, utt, feats, notes, want, guide)
+                    else self.search_utterance(model, utt, feats, notes, needs, options)
                 )
 
 
-class Untranscribed(Speeches):
+class Untranscribed(LabellingInputs):
     """States come from recognition."""
 
     has_transcripts = False
 
-    def searched(
+    def search_utterance(
         self,
         model: AcousticModel,
         utt: str,
         feats: Array,
         notes: Notes,
-        want: Want,
-        guide: Guide | None = None,
-    ) -> Speech:
-        guide = guide or Guide()
-        search, plan = guide.search or self.search, self.plan
-        needs_output = want in (Want.OUTPUT, Want.ALL) and (plan.lattices or plan.ctm)
-        needs_confidence = want in (Want.CONFIDENCE, Want.ALL)
+        needs: SearchFor,
+        options: SearchOptions | None = None,
+    ) -> Labelled:
+        options = options or SearchOptions()
+        search, plan = options.search or self.search, self.plan
+        needs_output = needs in (SearchFor.OUTPUT, SearchFor.ALL) and (plan.lattices or plan.ctm)
+        needs_confidence = needs in (SearchFor.CONFIDENCE, SearchFor.ALL)
         beam = Beam.of(search, lattice=needs_output or needs_confidence)
-        found = self.decoder.decode(model, feats, beam, guide.within, guide.word_costs)
+        found = self.decoder.decode(model, feats, beam, options.within, options.word_costs)
         path, raw, arcs = found.path, found.raw, None
         if len(path.alignment) != len(feats):
             raise UnusableUtteranceError("no path through the graph is as long as it is")
-        outcome, states = Outcome(path), Posteriors.from_alignment(path.alignment)
+        outcome, states = SearchResult(path), Posteriors.from_alignment(path.alignment)
         if needs_output and raw is not None:
             lattice = lattice_bytes(utt, raw, search.lattice_beam, notes) if plan.lattices else None
-            outcome = Outcome(path, lattice, raw.word_confidences(search.posterior_scale) if plan.ctm else None)
+            outcome = SearchResult(path, lattice, raw.word_confidences(search.posterior_scale) if plan.ctm else None)
         if needs_confidence and raw is not None:
             states, arcs = found.states(self.system.transitions, search.posterior_scale), np.unique(raw.arc_numbers)
-        return Speech(utt, feats, states, outcome, path.score / search.acwt, arcs)
+        return Labelled(utt, feats, states, outcome, path.score / search.acwt, arcs)
 
 
-def _pieces(speech: Speech) -> Iterator[Speech]:
+def _pieces(speech: Labelled) -> Iterator[Labelled]:
     """A long recording's statistics would take several times the room of its features."""
     if len(speech.feats) <= _PIECE_FRAMES:
         yield speech
         return
     for start in range(0, len(speech.feats), _PIECE_FRAMES):
         feats = speech.feats[start : start + _PIECE_FRAMES]
-        yield Speech(speech.utt, feats, speech.states.between(start, start + len(feats)))
+        yield Labelled(speech.utt, feats, speech.states.between(start, start + len(feats)))
 
 
-def joined(utterances: Iterable[Speech], min_frames: int) -> Iterator[tuple[Array, Posteriors]]:
+def joined(utterances: Iterable[Labelled], min_frames: int) -> Iterator[tuple[Array, Posteriors]]:
     """Utterances laid end to end, since some statistics cost less in long stretches."""
-    waiting: list[Speech] = []
+    waiting: list[Labelled] = []
 
     def flushed() -> tuple[Array, Posteriors]:
         return np.concatenate([one.feats for one in waiting]), Posteriors.joined([one.states for one in waiting])

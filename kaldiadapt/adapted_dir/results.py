@@ -4,19 +4,19 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
-from kaldiadapt.adapted_dir.state import Shared
+from kaldiadapt.adapted_dir.state import SharedState
 from kaldiadapt.arrays import Array
 from kaldiadapt.methods.learner import Kind
 from kaldiadapt.methods.report import Report
 from kaldiadapt.model.transforms import ClassTransforms
+from kaldiadapt.runtime.labelling import SearchResults
 from kaldiadapt.runtime.notes import Notes
-from kaldiadapt.runtime.speech import Searched
 
 CORPUS, UNADAPTED = "corpus", "unadapted"  # model keys
 
 
 @dataclass(frozen=True)
-class Spec:
+class ModelSpec:
     """How to expand one model from compact state."""
 
     unchanged: bool = False
@@ -30,17 +30,17 @@ class Spec:
         return {name: value for name, value in vars(self).items() if value is not None and value is not False}
 
     @classmethod
-    def from_plain(cls, plain: dict[str, Any]) -> "Spec":
+    def from_plain(cls, plain: dict[str, Any]) -> "ModelSpec":
         return cls(**{name: plain[name] for name in vars(cls()) if name in plain})
 
 
 @dataclass(frozen=True, eq=False)
-class Finding:
+class SpeakerResult:
     """Of one speaker, one utterance or the whole corpus."""
 
     key: str
     report: Report
-    specs: dict[str, Spec]  # by model key
+    specs: dict[str, ModelSpec]  # by model key
     notes: Notes = field(default_factory=Notes)
     model: str | None = None  # the key of the model for new speech, where that is not `key`
     utt2model: dict[str, str] = field(default_factory=dict)
@@ -52,10 +52,10 @@ class Finding:
 
 
 @dataclass(frozen=True, eq=False)
-class Findings:
+class StageResult:
     method: str
     kind: Kind
-    speakers: Iterable[Finding]  # can be read more than once
-    shared: Shared
-    searched: Iterable[Searched] | None = None  # if the method made the last pass on its way
-    first_pass: Iterable[Searched] | None = None
+    speakers: Iterable[SpeakerResult]  # can be read more than once
+    shared: SharedState
+    searched: Iterable[SearchResults] | None = None  # if the method made the last pass on its way
+    first_pass: Iterable[SearchResults] | None = None

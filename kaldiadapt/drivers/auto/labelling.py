@@ -5,14 +5,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from kaldiadapt.adapted_dir.reader import opened
-from kaldiadapt.adapted_dir.state import Shared
+from kaldiadapt.adapted_dir.state import SharedState
 from kaldiadapt.arrays import Array
 from kaldiadapt.drivers.auto.choosing import Decision, chosen_models, profile_tree_of
 from kaldiadapt.drivers.groups import Group
 from kaldiadapt.model.acoustic import AcousticModel
 from kaldiadapt.model.posteriors import Posteriors
+from kaldiadapt.runtime.labelling import LabellingInputs, SearchFor, SearchOptions, SearchResults
 from kaldiadapt.runtime.notes import Notes
-from kaldiadapt.runtime.speech import Guide, Searched, Speeches, Want
 from kaldiadapt.runtime.steps import Stored
 from kaldiadapt.settings import SearchSettings
 
@@ -22,7 +22,7 @@ _KEPT_BEAM = 7.0  # of the lattices within which later passes search
 
 
 @dataclass(frozen=True, eq=False)
-class Labelled:
+class UtteranceLabels:
     fold: int
     states: Posteriors
     gaussians: Posteriors
@@ -30,8 +30,8 @@ class Labelled:
 
 
 @dataclass(frozen=True, eq=False)
-class Heard(Searched):
-    labels: dict[str, Labelled]
+class Heard(SearchResults):
+    labels: dict[str, UtteranceLabels]
     score: float
 
 
@@ -44,7 +44,7 @@ class Task:
     start: int = 0  # which of `_starts` makes the first pass
 
 
-def _starts(inputs: Speeches, utt: str, shared: Shared) -> list[AcousticModel]:
+def _starts(inputs: LabellingInputs, utt: str, shared: SharedState) -> list[AcousticModel]:
     """The enrolment's model, the system's own, and the profile tree's root, as far as they exist."""
     models, tree = [inputs.system.unadapted], profile_tree_of(inputs, shared)
     enrolled = opened(inputs, inputs.paths.adapted) if inputs.paths.adapted else None
@@ -53,7 +53,7 @@ def _starts(inputs: Speeches, utt: str, shared: Shared) -> list[AcousticModel]:
     return models if tree is None else [*models, tree.model(tree.root)]
 
 
-def best_start(inputs: Speeches, group: Group, shared: Shared) -> int:
+def best_start(inputs: LabellingInputs, group: Group, shared: SharedState) -> int:
     """That which best explains the speaker's first seconds."""
     models = _starts(inputs, group.utts[0], shared)
     if len(models) == 1 or inputs.paths.ali:
@@ -71,7 +71,7 @@ def best_start(inputs: Speeches, group: Group, shared: Shared) -> int:
     return int(scores.argmax())
 
 
-def _narrow(inputs: Speeches) -> SearchSettings:
+def _narrow(inputs: LabellingInputs) -> SearchSettings:
     """Labels need less width than the result does."""
     search, auto = inputs.search, inputs.settings.auto
     most = min(search.max_active or auto.first_max_active, auto.first_max_active)
@@ -79,12 +79,12 @@ def _narrow(inputs: Speeches) -> SearchSettings:
     return replace(search, beam=min(search.beam, auto.first_beam), max_active=most, lattice_beam=lattice_beam)
 
 
-def listen(inputs: Speeches, task: Task, shared: Shared) -> Heard:
+def listen(inputs: LabellingInputs, task: Task, shared: SharedState) -> Heard:
     is_first, search = task.choice is None, _narrow(inputs)
     kept = {utt: one.arcs for file in task.earlier for utt, one in file.load().labels.items()}
     if not is_first and not kept:
         search = replace(search, lattice_beam=_KEPT_BEAM)
-    want = Want.ALL if is_first and inputs.plan.keeps_first_pass else Want.CONFIDENCE
+    needs = SearchFor.ALL if is_first and inputs.plan.keeps_first_pass else SearchFor.CONFIDENCE
     notes, outcomes, labels, score = Notes(), {}, {}, 0.0
     for utt, fold in task.folds.items():
         model = (
@@ -92,11 +92,11 @@ def listen(inputs: Speeches, task: Task, shared: Shared) -> Heard:
             if task.choice is None
             else chosen_models(inputs, task.choice, shared)(fold)
         )
-        for speech in inputs.labelled(
-            model, [utt], notes, is_first=is_first, want=want, guide=Guide(search, kept.get(utt))
+        for speech in inputs.label(
+            model, [utt], notes, is_first=is_first, needs=needs, options=SearchOptions(search, kept.get(utt))
         ):
             gaussians, _ = model.gaussian_posteriors(speech.feats, speech.states, 0.01)
-            labels[utt] = Labelled(fold, speech.states, gaussians, kept.get(utt, speech.arcs))
+            labels[utt] = UtteranceLabels(fold, speech.states, gaussians, kept.get(utt, speech.arcs))
             score += speech.loglike
             if speech.outcome is not None:
                 outcomes[utt] = speech.outcome
