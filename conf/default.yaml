@@ -54,7 +54,7 @@ pooled:
   mllr_min_frames: 700.0
   iterations: 1
   corpus_iterations: 3  # with --per corpus
-  corpus_widening: 3.0  # replaces hierarchy.widening there, since the speakers to come are not those heard
+  corpus_widening: 3.0  # replaces hierarchy.widening there, since the speakers to come are other ones
   block_seconds: 30.0  # online: the longest time between two poolings
 
 hierarchy:  # the hierarchical stream, and the models of auto
@@ -62,6 +62,9 @@ hierarchy:  # the hierarchical stream, and the models of auto
   reach: 0.6  # how far a mean's shift spreads to others, as a share of their mean squared distance
   smooth_frames: 3.0  # how firmly the smooth shift stays at zero
   doubt_frames: 1000.0  # with so little speech, it stays twice as firmly
+  linear_share: 0.075  # of the smooth shift's prior variance, for an affine map that reaches all means alike
+  landmarks_per_direction: 2  # means from which its directions are found
+  silence_weight: 0.1  # of silence, when the scale of these priors is taken from the model
   leaves: 16  # of tree MLLR; this or the next three, set without `directions`, make that 0
   bias_frames: 500.0  # how firmly each node's MLLR stays at its parent's: its bias,
   scale_frames: 700.0  # its diagonal,
@@ -85,6 +88,8 @@ profile:
   keep_unadapted: true  # where the unadapted model scores better than the chosen node
 
 auto:
+  transforms: [fmllr]  # the stages that may estimate a speaker's feature transforms: fmllr, mdl or both
+  streams: [hierarchical]  # its estimate of the means: this one, or the pool of the paper's qb and mllr
   folds: 8  # of each speaker's utterances
   passes: 4  # without transcripts: most passes after the first
   iterations: 2  # with transcripts: rounds of alignment
@@ -100,8 +105,15 @@ auto:
   phone_variance_frames: 200.0  # how firmly a phone's variances keep their scale,
   gaussian_variance_frames: 25.0  # and a Gaussian's that of its phone
   volume_weight: 0.8  # of a Gaussian's log-volume in its score; 1 is the true density, which favours narrow ones too much
+  volume_frames: 800.0  # with less speech the weight stays nearer to 1, since it harms a model that fits poorly
   noise_weight: 0.05  # of one very wide Gaussian in each silence pdf; 0 is none
+  noise_variance: 1.5  # its variance, over that of all frames
+  noise_min_gaussians: 4  # it replaces the lightest Gaussian of a pdf that has at least this many
   word_share: 0.5  # how far the graph's word frequencies move towards the speech's, in logarithms; 0 is not at all
+  word_prior_count: 0.3  # the shape of the gamma prior on a word's rate; words come in bursts, so one sighting says much
+  word_others_weight: 0.3  # the count of a word that another speaker said
+  word_min_ratio: 0.125  # bounds on a word's rate over the graph's,
+  word_max_ratio: 20.0  # for speech whose words are unlike those counted
   open_vocabulary: 5000  # with fewer words, a graph is taken to fit its task and keeps its frequencies
 
 bic:

@@ -6,6 +6,16 @@ from typing import Any
 RULES = ("bic", "power", "uniform", "cv")
 FORMS = ("unchanged", "bias", "diagonal", "block", "full")
 PROFILE_DIMENSIONS = ("warp", "train_pole", "test_pole", "variance_scale")
+ITERATIONS = (  # what --iters sets
+    *("fmllr.iterations", "mdl.iterations", "pooled.iterations", "pooled.corpus_iterations"),
+    *("auto.iterations", "auto.passes"),
+)
+PAPERS: dict[str, dict[str, Any]] = {  # each method as its paper has it
+    "bic": {"start": "single", "discriminative_iterations": 0},
+    "profile": {"dimensions": PROFILE_DIMENSIONS, "spread": 0, "stop": "leaf", "scoring": "recognition"},
+    "mdl": {"leaves": 512, "forms": ("diagonal", "block", "full"), "penalty": 1},
+    "pooled": {"streams": ("qb", "mllr")},
+}
 
 Grid = tuple[float, float, int]  # first value, last value, number of log-spaced values
 
@@ -101,6 +111,9 @@ class HierarchySettings:
     reach: float = _number(0.6, 0.01, 100)
     smooth_frames: float = _number(3.0, 0.01)
     doubt_frames: float = _number(1000.0, 0)
+    linear_share: float = _number(0.075, 0, 100)
+    landmarks_per_direction: int = _number(2, 1, 100)
+    silence_weight: float = _number(0.1, 1e-6, 1)
 
 
 @dataclass(frozen=True)
@@ -120,6 +133,8 @@ class ProfileSettings:
 
 @dataclass(frozen=True)
 class AutoSettings:
+    transforms: tuple[str, ...] = _choice(("fmllr",), "fmllr", "mdl")
+    streams: tuple[str, ...] = _choice(("hierarchical",), "hierarchical", "qb", "mllr")
     folds: int = _number(8, 2, 20)
     passes: int = _number(4, 1, 100)
     iterations: int = _number(2, 1, 100)
@@ -135,8 +150,15 @@ class AutoSettings:
     phone_variance_frames: float = _number(200.0, 0.01)
     gaussian_variance_frames: float = _number(25.0, 0.01)
     volume_weight: float = _number(0.8, 0, 2)
+    volume_frames: float = _number(800.0, 1)
     noise_weight: float = _number(0.05, 0, 1)
+    noise_variance: float = _number(1.5, 0.01, 100)
+    noise_min_gaussians: int = _number(4, 2)
     word_share: float = _number(0.5, 0, 0.99)
+    word_prior_count: float = _number(0.3, 1e-3)
+    word_others_weight: float = _number(0.3, 0, 1)
+    word_min_ratio: float = _number(0.125, 1e-6, 1)
+    word_max_ratio: float = _number(20.0, 1)
     open_vocabulary: int = _number(5000, 1)
 
 

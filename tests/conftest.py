@@ -42,3 +42,8 @@ def refused(capfd):
         return line
 
     return run
+
+
+@pytest.fixture(scope="session")
+def sat(toy, tmp_path_factory):
+    return toy_recipe.build_sat(toy, tmp_path_factory.mktemp("sat") / "recipe")

@@ -1,16 +1,22 @@
 """A synthetic recipe folder that is small enough to train in a test. Its features are drawn, not computed."""
 
+import shutil
 import zlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
+import scipy.linalg
 
 import kaldiadapt
 from kaldiadapt.features.pipeline import cmvn_stats
+from kaldiadapt.io.datadir import DataDir
+from kaldiadapt.io.expdir import read_system, write_system
+from kaldiadapt.io.labels import StoredLabels
 from kaldiadapt.io.matrices import encode_matrix
 from kaldiadapt.io.tables import write_archive
 from kaldiadapt.io.text import write_rows, write_text
+from kaldiadapt.model.gmm import GmmSet
 
 DIM = 4
 LEXICON = {"bat": "b a t", "tab": "t a b", "bit": "b i t", "kit": "k i t", "kök": "k o k", "кот": "k o t", "at": "a t"}
@@ -81,4 +87,32 @@ def build(root):
     kaldiadapt.prepare_lang(root / "lexicon.txt", recipe.lang)
     kaldiadapt.train_mono(recipe.train, recipe.lang, recipe.exp, num_gauss=60, rounds=6)
     kaldiadapt.make_graph(recipe.lang, recipe.exp, recipe.graph)
+    return recipe
+
+
+def build_sat(toy, root):
+    """The same speech under LDA and speaker-adaptive training: final.mat, full.mat, final.alimdl and trans.1."""
+    recipe = Recipe(shutil.copytree(toy.root, root))
+    mono, data = read_system(recipe.exp), DataDir(recipe.train)
+    labels, spliced = StoredLabels(recipe.exp, mono.transitions, 0.1), replace(mono.pipeline, matrix=np.eye(5 * DIM))
+    spliced = replace(spliced, left_context=2, right_context=2)
+    feats = np.concatenate([spliced(data.stored(u), data.cmvn(s, DIM)) for u, s in data.speaker_of.items()])
+    pdfs = mono.transitions.pdf_of_id[np.concatenate([labels.posteriors(utt, None).ids for utt in data.speaker_of])]
+    centres = np.array(
+        [feats[pdfs == pdf].sum(axis=0) / max((pdfs == pdf).sum(), 1) for pdf in range(mono.gmm.num_pdfs)]
+    )
+    full = scipy.linalg.eigh(np.cov(centres[pdfs].T), np.cov((feats - centres[pdfs]).T))[1][:, ::-1].T
+    means, sizes = centres @ full[:10].T, np.arange(mono.gmm.num_pdfs + 1)
+    lda = replace(mono, gmm=GmmSet.from_moments(sizes, np.ones(len(means)), means, np.ones_like(means)))
+    write_text(recipe.exp / "splice_opts", "--left-context=2 --right-context=2\n")
+    (recipe.exp / "full.mat").write_bytes(encode_matrix(full))
+    (recipe.exp / "final.mat").write_bytes(encode_matrix(full[:10]))
+    write_system(recipe.exp, lda)
+    overrides = kaldiadapt.load_settings(overrides={"fmllr.min_frames": 0})
+    ali = kaldiadapt.align(
+        recipe.train, recipe.lang, recipe.exp, root / "ali", adapt="fmllr", settings=overrides
+    ).folder
+    shutil.copy(ali / "final.mdl", ali / "final.alimdl")
+    trained = kaldiadapt.bic(recipe.train, recipe.lang, ali, root / "sat", num_gauss=60).folder
+    shutil.copytree(trained, recipe.exp, dirs_exist_ok=True)
     return recipe

@@ -7,37 +7,33 @@ from pathlib import Path
 
 import numpy as np
 
-from kaldiadapt.adapted_dir.reader import MANIFEST, opened
+from kaldiadapt.adapted_dir.reader import MANIFEST, Adaptation, KaldiTransforms, opened, read_result
 from kaldiadapt.arrays import Array
+from kaldiadapt.caching import cached_on_first_argument
 from kaldiadapt.errors import log
-from kaldiadapt.io.expdir import SpeakerTransforms
-from kaldiadapt.io.tables import numbered_files
 from kaldiadapt.methods.auto.words import word_costs
 from kaldiadapt.model.acoustic import AcousticModel
+from kaldiadapt.model.system import Start
 from kaldiadapt.runtime.inputs import Inputs
 
 
 class Models:
+    """Those of `folder`. Without one, the exp dir's trans.N serve the speakers that it was trained on."""
+
     def __init__(self, inputs: Inputs, folder: Path | None) -> None:
-        self._inputs, self._folder, self.adaptation, self._stock = inputs, folder, None, inputs.training_transforms
-        if folder is not None and not (folder / MANIFEST).exists() and numbered_files(folder, "trans"):
-            self._stock = SpeakerTransforms(folder, inputs.system.gmm.dim)
-        elif folder is not None:
-            self.adaptation = opened(inputs, folder)
-        self._word_counts = functools.lru_cache(1)(self._new_word_counts)
-        self._behind = functools.lru_cache(2)(lambda key: inputs.system.with_transform(self._stock.get(key)))
+        self._inputs, self._folder = inputs, folder
+        self.source: Adaptation | KaldiTransforms
+        if folder is None:
+            self.source = KaldiTransforms(inputs.exp, inputs.system)
+        else:
+            self.source = opened(inputs, folder) if (folder / MANIFEST).exists() else read_result(folder, inputs.system)
 
     def key(self, utt: str) -> str | None:
-        speaker = self._inputs.data.speaker_of[utt]
-        if self.adaptation is not None:
-            return self.adaptation.key_of(utt, speaker)
-        return next((key for key in (utt, speaker) if key in self._stock), None)
+        return self.source.key_of(utt, self._inputs.data.speaker_of[utt])
 
     def __getitem__(self, utt: str) -> AcousticModel:
         key = self.key(utt)
-        if key is None:
-            return self._inputs.system.unadapted
-        return self._behind(key) if self.adaptation is None else self.adaptation.model(key)
+        return self._inputs.system.unadapted if key is None else self.source.model(key)
 
     def _counts(self, words: Mapping[str, int], size: int) -> Array:
         ids = self._inputs.graph_dir.word_ids
@@ -46,28 +42,25 @@ class Models:
 
     @functools.cached_property
     def adapts_words(self) -> bool:
-        has_counts = self.adaptation is not None and self._inputs.paths.graph and self.adaptation.words.by_key
-        return bool(has_counts) and self._inputs.word_frequencies is not None
+        return bool(self._inputs.paths.graph and self.source.words.by_key) and self._inputs.word_frequencies is not None
 
-    def _new_word_counts(self, key: str, size: int) -> tuple[Array, Array]:
+    @cached_on_first_argument(1)
+    def _word_counts(self, key: str, size: int) -> tuple[Array, Array]:
         """The speaker's own, and those of the others."""
-        assert self.adaptation is not None
-        words = self.adaptation.words
+        words = self.source.words
         own = self._counts(words.by_key[key], size)
         return own, self._counts(words.total, size) - own if words.is_pooled else np.zeros_like(own)
 
     def word_costs(self, utt: str) -> Array | None:
-        if self.adaptation is None or not self.adapts_words:
-            return None
-        inputs, words = self._inputs, self.adaptation.words
+        inputs, words = self._inputs, self.source.words
         key = next((key for key in (utt, inputs.data.speaker_of[utt]) if key in words.by_key), None)
-        if key is None:
+        if key is None or not self.adapts_words:
             return None
         frequencies = inputs.word_frequencies
         assert frequencies is not None
         own, others = self._word_counts(key, len(frequencies))
         guessed = self._counts(Counter(words.recognised.get(utt, ())), len(frequencies))
-        return word_costs(frequencies, np.maximum(own - guessed, 0), others, inputs.settings.auto.word_share)
+        return word_costs(frequencies, np.maximum(own - guessed, 0), others, inputs.settings.auto)
 
     def announce_missing(self) -> None:
         missing = sorted({speaker for utt, speaker in self._inputs.data.speaker_of.items() if self.key(utt) is None})
@@ -79,11 +72,34 @@ class Models:
         """The speaker's transform, if all their speech goes through that one into the system's own final.mdl."""
         utts = self._inputs.data.utterances_of[speaker]
         keys = {self.key(utt) for utt in utts}
-        if len(keys) > 1 or None in keys or (self.adaptation is not None and self.adaptation.kind != "transform"):
-            return None
-        return self[utts[0]].transform
+        return None if len(keys) > 1 or None in keys or self.source.kind != "transform" else self[utts[0]].transform
 
 
-@functools.lru_cache(maxsize=1)
+@cached_on_first_argument(2)
 def models_of(inputs: Inputs, folder: Path | None) -> Models:
     return Models(inputs, folder)
+
+
+def start_source(inputs: Inputs) -> Adaptation | KaldiTransforms | None:
+    return models_of(inputs, inputs.paths.adapted).source if inputs.paths.adapted else None
+
+
+def start_key(inputs: Inputs, key: str) -> str | None:
+    """Of the model in --adapted that a speaker, an utterance or the corpus starts from. None is the system's own."""
+    source, per = start_source(inputs), inputs.plan.per
+    if source is None:
+        return None
+    if inputs.paths.resume and key in (resumed := opened(inputs, inputs.paths.resume).specs):
+        return resumed[key].start
+    if per == "utterance":
+        found = source.key_of(key, inputs.data.speaker_of[key])
+    else:
+        found = (source.spk2model.get(key) if per == "speaker" else None) or source.default
+    spec = source.specs.get(found or "")
+    return None if spec is None or (spec.unchanged and spec.start is None) else found
+
+
+def start_at(inputs: Inputs, start: str | None) -> Start:
+    """By what `start_key` gave."""
+    source = start_source(inputs)
+    return Start.of(inputs.system) if source is None or start is None else source.as_start(start)

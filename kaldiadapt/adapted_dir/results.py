@@ -8,7 +8,7 @@ from kaldiadapt.adapted_dir.state import SharedState
 from kaldiadapt.arrays import Array
 from kaldiadapt.methods.learner import Kind
 from kaldiadapt.methods.report import Report
-from kaldiadapt.model.transforms import ClassTransforms
+from kaldiadapt.model.transforms import FeatureTransforms
 from kaldiadapt.runtime.labelling import SearchResults
 from kaldiadapt.runtime.notes import Notes
 
@@ -19,12 +19,13 @@ CORPUS, UNADAPTED = "corpus", "unadapted"  # model keys
 class ModelSpec:
     """How to expand one model from compact state."""
 
-    unchanged: bool = False
+    unchanged: bool = False  # from its start
     state: int | None = None  # the number of its file in state/
-    basis: str | None = None  # this and the rest are those of `auto`
-    refined: bool = False
-    node: str | None = None
-    fold: int | None = None  # the one that the model has not heard
+    start: str | None = None  # the key in start/ of the model that it was adapted from; None for the system's own
+    node: str | None = None  # of the profile tree
+    basis: str | None = None  # the stages that `auto` chose before pooled
+    refined: bool = False  # whether it chose pooled too
+    fold: int | None = None  # the one that is held out
 
     def plain(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if value is not None and value is not False}
@@ -44,8 +45,7 @@ class SpeakerResult:
     notes: Notes = field(default_factory=Notes)
     model: str | None = None  # the key of the model for new speech, where that is not `key`
     utt2model: dict[str, str] = field(default_factory=dict)
-    transform: Array | None = None  # of all its models
-    class_transforms: ClassTransforms | None = None
+    transforms: FeatureTransforms = FeatureTransforms()  # of all its models, the start's included
     state: dict[str, Array] = field(default_factory=dict)  # as its file will hold it
     words: dict[str, int] = field(default_factory=dict)  # how often each was said
     recognised: dict[str, list[str]] = field(default_factory=dict)  # those of them that are guesses, by utterance
@@ -54,7 +54,7 @@ class SpeakerResult:
 @dataclass(frozen=True, eq=False)
 class StageResult:
     method: str
-    kind: Kind
+    kind: Kind  # of what this stage changes
     speakers: Iterable[SpeakerResult]  # can be read more than once
     shared: SharedState
     searched: Iterable[SearchResults] | None = None  # if the method made the last pass on its way

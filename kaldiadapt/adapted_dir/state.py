@@ -15,7 +15,7 @@ from kaldiadapt.methods.priors import SpeakerPrior
 from kaldiadapt.methods.profile.cepstral_model import CepstralModel
 from kaldiadapt.model.gmm import GmmSet
 from kaldiadapt.model.regtree import RegressionTree
-from kaldiadapt.model.system import System
+from kaldiadapt.model.system import Start, System
 from kaldiadapt.settings import Settings
 
 STATE_KIND = "kaldiadapt-state"
@@ -53,14 +53,16 @@ def restore_learner(learner: Learner, stored: Arrays) -> None:
     learner.restore(unpacked(stored, max(map(len, learner.saved().values()))))
 
 
-def _seen_arrays(seen: SparseMoments, suffix: str, num_gauss: int) -> Arrays:
+def _moment_arrays(moments: SparseMoments, suffix: str, num_gauss: int) -> Arrays:
     is_used = np.zeros(num_gauss, bool)
-    is_used[seen.ids] = True
-    arrays = {f"sums{suffix}": seen.sums} | ({} if seen.squares is None else {f"squares{suffix}": seen.squares})
+    is_used[moments.ids] = True
+    arrays = {f"sums{suffix}": moments.sums} | (
+        {} if moments.squares is None else {f"squares{suffix}": moments.squares}
+    )
     return arrays | {name + _ROWS: is_used for name in arrays}
 
 
-def _seen(stored: Arrays, suffix: str, gmm: GmmSet) -> SparseMoments:
+def _moments(stored: Arrays, suffix: str, gmm: GmmSet) -> SparseMoments:
     is_used, sums, squares = stored[f"sums{suffix}{_ROWS}"], stored[f"sums{suffix}"], stored.get(f"squares{suffix}")
     if is_used.shape != (gmm.num_gauss,) or sums.shape != (is_used.sum(), gmm.dim + 1):
         raise ValueError("its arrays do not fit this model")
@@ -69,18 +71,18 @@ def _seen(stored: Arrays, suffix: str, gmm: GmmSet) -> SparseMoments:
 
 def speaker_arrays(own: SpeakerStats, num_gauss: int) -> Arrays:
     arrays = packed({"entry": own.entry})
-    for fold, seen in enumerate(own.folds):
-        arrays |= _seen_arrays(seen, str(fold), num_gauss)
-    return arrays if own.enrolled is None else arrays | _seen_arrays(own.enrolled, "_enrolled", num_gauss)
+    for fold, moments in enumerate(own.folds):
+        arrays |= _moment_arrays(moments, str(fold), num_gauss)
+    return arrays if own.enrolled is None else arrays | _moment_arrays(own.enrolled, "_enrolled", num_gauss)
 
 
 def speaker_stats(stored: Arrays, system: System) -> SpeakerStats:
     count, gmm = sum(re.fullmatch(r"sums\d+", name) is not None for name in stored), system.gmm
     folds, entry = (
-        [_seen(stored, str(fold), gmm) for fold in range(count)],
+        [_moments(stored, str(fold), gmm) for fold in range(count)],
         with_zero_rows(stored["entry"], stored["entry" + _ROWS]),
     )
-    return SpeakerStats(folds, entry, _seen(stored, "_enrolled", gmm) if "sums_enrolled" in stored else None)
+    return SpeakerStats(folds, entry, _moments(stored, "_enrolled", gmm) if "sums_enrolled" in stored else None)
 
 
 def _prior(arrays: Arrays, gmm: GmmSet) -> SpeakerPrior:
@@ -114,14 +116,15 @@ class SharedState:
     def with_trees(cls, system: System, sizes: Iterable[int]) -> "SharedState":
         return cls({size: system.regtree(size) for size in sizes})
 
-    def lend_trees(self, system: System, sizes: Iterable[int]) -> None:
-        for size in sizes:
-            system.adopt_regtree(size, self.regtrees[size])
+    def lend_trees(self, system: System) -> None:
+        for size, tree in self.regtrees.items():
+            system.adopt_regtree(size, tree)
 
-    def new_learner(self, kind: type[Learner], system: System, settings: Settings) -> Learner:
-        """Fork the result for each speaker."""
-        self.lend_trees(system, kind.tree_sizes(settings))
-        return kind(system, settings, self.prior)
+    def new_learner(self, kind: type[Learner], start: Start, settings: Settings) -> Learner:
+        if not set(kind.tree_sizes(settings)) <= set(self.regtrees):
+            raise ValueError("it lacks a regression tree")
+        self.lend_trees(start.system)
+        return kind.starting_at(start, settings, self.prior)
 
     def to_bundle(self) -> Bundle:
         bundle = Bundle()

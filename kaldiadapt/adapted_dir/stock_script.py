@@ -4,13 +4,17 @@ import shlex
 from pathlib import Path
 
 from kaldiadapt.features.pipeline import Pipeline
+from kaldiadapt.io.models import emit_gmm, emit_model
 from kaldiadapt.io.text import write_text
+from kaldiadapt.io.tokens import encode
+from kaldiadapt.model.acoustic import AcousticModel
 from kaldiadapt.model.system import System
 from kaldiadapt.settings import SearchSettings
 
 _STOCK_MAX_ACTIVE = 7000  # where no graph is known
 SCRIPT = "decode_with_kaldi.sh"
 PROGRAMS = {"transform": "gmm-latgen-faster", "regtree": "gmm-latgen-faster-regtree-fmllr", "models": "gmm-latgen-map"}
+PROGRAMS["models+regtree"] = PROGRAMS["regtree"]
 _HEAD = """#!/usr/bin/env bash
 # Decodes with stock Kaldi programs, which must be on PATH.
 set -euo pipefail
@@ -25,6 +29,17 @@ awk -v fallback=%s -v work="$work" 'FILENAME == ARGV[1] { by_utt[$1] = $2; next 
   { print $1, key > (work "/" (key == "" || key in unchanged ? "unadapted" : "adapted")) }' \\
   "$here/utt2model" "$here/spk2model" "$here/unchanged" "$data/utt2spk"
 """
+# No stock decoder takes a table of models with class transforms, so this one is called for each model.
+_EACH_MODEL = """while read -r key entry; do
+  awk -v key="$key" '$2 "" == key' "$work/adapted" > "$work/own" && [ -s "$work/own" ] || continue
+  {{ cat "$here/transitions"; {mixtures}; }} > "$work/own.mdl"
+  {pipeline} "ark,scp:$(mktemp "$work/XXXXXX"),$work/own.scp"
+  cat "$work/own.scp" >> "$work/adapted.scp"
+done < "$here/models.scp"
+"""
+# An entry of models.scp is a command, or a file and an offset. What follows the two bytes of its header is wanted.
+_MIXTURES = """if [[ $entry == *'|' ]]; then bash -c "${entry%|}" | tail -c +3
+    else (set +o pipefail; tail -c +$((${entry##*:} + 3)) "$here/models.ark" | head -c SIZE); fi"""
 _TAIL = """LC_ALL=C sort "$work"/{adapted,unadapted}.scp | lattice-copy scp:- ark:- | gzip -c > "$lattices"
 """
 
@@ -55,21 +70,32 @@ def write_kaldi_script(
 ) -> None:
     """A speaker without a change gets the model for unknown speakers, which on a SAT system is not final.mdl."""
     model, graph, keys = '"$here/base/final.mdl"', '"$graph/HCLG.fst"', '--utt2spk="ark:$work/adapted"'
+    classes = f'"$here/regtree" {graph} ark:- "ark:$here/regtree_trans.ark"'
     arguments = {
         "transform": f"{model} {graph} ark:-",
-        "regtree": f'{keys} {model} "$here/regtree" {graph} ark:- "ark:$here/regtree_trans.ark"',
+        "regtree": f"{keys} {model} {classes}",
         "models": f'{keys} {model} "scp:$here/models.scp" {graph} ark:-',
+        "models+regtree": f'{keys} "$work/own.mdl" {classes}',
     }
     flags, unadapted = " ".join(search_flags(search)), "final.alimdl" if system.is_sat else "final.mdl"
-    adapted = [f'transform-feats {keys} "ark:$here/{transforms}" ark:- ark:-'] if (folder / transforms).exists() else []
-    decoders = {
-        "adapted": [*adapted, f"{PROGRAMS[kind]} {flags} \\\n    {arguments[kind]}"],
-        "unadapted": [f'{PROGRAMS["transform"]} {flags} \\\n    "$here/base/{unadapted}" {graph} ark:-'],
-    }
-    text = _HEAD % shlex.quote(default or "")
-    for name, commands in decoders.items():
+
+    def pipeline(name: str, *decoder: str) -> str:
         chosen = f"""awk 'NR == FNR {{ own[$1]; next }} $1 in own' "$work/{name}" "$data/feats.scp\""""
-        pipeline = " |\n  ".join([chosen, *_feature_commands(system.pipeline), *commands])
-        text += f'[ ! -s "$work/{name}" ] || {pipeline} "ark,scp:$work/{name}.ark,$work/{name}.scp"\n'
-    write_text(folder / SCRIPT, text + _TAIL)
+        return " |\n  ".join([chosen, *_feature_commands(system.pipeline), *decoder])
+
+    def at_once(name: str, *decoder: str) -> str:
+        return f'[ ! -s "$work/{name}" ] || {pipeline(name, *decoder)} "ark,scp:$work/{name}.ark,$work/{name}.scp"\n'
+
+    decoder = [f"{PROGRAMS[kind]} {flags} \\\n    {arguments[kind]}"]
+    if (folder / transforms).exists():
+        decoder.insert(0, f'transform-feats {keys} "ark:$here/{transforms}" ark:- ark:-')
+    adapted = at_once("adapted", *decoder)
+    if kind == "models+regtree":
+        mixtures = encode(system.gmm, emit_gmm)[2:]
+        whole = encode(AcousticModel(system.transitions, system.gmm), emit_model)
+        (folder / "transitions").write_bytes(whole[: -len(mixtures)])
+        command = _MIXTURES.replace("SIZE", str(len(mixtures)))
+        adapted = _EACH_MODEL.format(mixtures=command, pipeline=pipeline("own", *decoder))
+    rest = at_once("unadapted", f'{PROGRAMS["transform"]} {flags} \\\n    "$here/base/{unadapted}" {graph} ark:-')
+    write_text(folder / SCRIPT, _HEAD % shlex.quote(default or "") + adapted + rest + _TAIL)
     (folder / SCRIPT).chmod(0o755)

@@ -8,6 +8,7 @@ from kaldiadapt.methods.table import METHODS
 from kaldiadapt.settings import FORMS, RULES
 
 _DATA = "a Kaldi data dir (with features, or only wav.scp) or a lhotse cuts manifest"
+_METHODS = f"one of {', '.join(METHODS)}, or stages in that order, such as profile,mdl,pooled"
 _POSITIONALS = {
     "data": _DATA,
     "lang": "the model's lang dir",
@@ -44,7 +45,7 @@ class _Command:
         self.switch("--no-pipes", "refuse inputs that would run a command")
 
     def with_settings(self) -> None:
-        self.option("--config", "settings in YAML; see conf/default.yaml", "FILE")
+        self.option("--config", "settings in YAML, or 'papers' for each method as its paper has it", "FILE")
         self.option("--set", "override one setting; may be repeated", "SECTION.NAME=VALUE", action="append")
         self.with_jobs()
 
@@ -69,12 +70,13 @@ class _Command:
 
     def with_adaptation(self) -> None:
         self.option("--adapted", "use this result of `adapt`, or a Kaldi dir with trans.N", "DIR")
-        self.option("--adapt", "adapt on the way; with --adapted, go on from that", choices=METHODS)
+        self.option("--adapt", f"adapt on the way, starting from --adapted if given: {_METHODS}", "METHODS")
 
 
 def _add_main_commands(commands: Any) -> None:
     command = _Command(commands, "adapt", "Adapt to transcribed speech.", "data lang exp out")
-    command.option("--method", "default: auto", choices=METHODS)
+    command.option("--method", _METHODS, "METHODS")
+    command.option("--adapted", "start from this result of `adapt`, or a Kaldi dir with trans.N", "DIR")
     command.option("--per", "one result for each speaker (default), or for all", choices=("speaker", "corpus"))
     command.option("--ali", "start from these alignments or lattices", "DIR")
     command.switch("--online", "take one utterance at a time, and keep a state that can be resumed")

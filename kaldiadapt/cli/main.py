@@ -7,8 +7,7 @@ from typing import Any
 import kaldiadapt
 from kaldiadapt.cli.arguments import build_parser
 from kaldiadapt.cli.guard import guarded
-
-_ITERATIONS = ("fmllr.iterations", "mdl.iterations", "pooled.iterations", "pooled.corpus_iterations", "auto.iterations")
+from kaldiadapt.settings import ITERATIONS
 
 
 def _take_settings(arguments: dict[str, Any]) -> None:
@@ -19,7 +18,7 @@ def _take_settings(arguments: dict[str, Any]) -> None:
         key, _, text = item.partition("=")
         overrides[key] = parse_yaml(text, f"--set {key}")
     if "iters" in arguments:
-        overrides |= dict.fromkeys((*_ITERATIONS, "auto.passes"), arguments.pop("iters"))
+        overrides |= dict.fromkeys(ITERATIONS, arguments.pop("iters"))
     overrides |= {key: arguments.pop(key) for key in list(arguments) if "." in key}
     if overrides or "config" in arguments:
         arguments["settings"] = kaldiadapt.load_settings(arguments.pop("config", None), overrides)

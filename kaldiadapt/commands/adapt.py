@@ -3,25 +3,24 @@
 import shlex
 from pathlib import Path
 
-from kaldiadapt.adapted_dir.reader import Adaptation, with_stored
+from kaldiadapt.adapted_dir.reader import Adaptation
 from kaldiadapt.adapted_dir.stock_script import PROGRAMS, SCRIPT
 from kaldiadapt.drivers.command import running
-from kaldiadapt.drivers.dispatch import run_method
-from kaldiadapt.errors import bad_input, log, require_choice
+from kaldiadapt.drivers.pipeline import checked_request, run_stages
+from kaldiadapt.errors import KaldiAdaptError, bad_input, log, require_choice
 from kaldiadapt.methods.table import METHODS
 from kaldiadapt.runtime.jobs import Jobs
 from kaldiadapt.runtime.notes import Notes, Result
-from kaldiadapt.runtime.request import PathArg, Paths, Plan, Request
+from kaldiadapt.runtime.request import PathArg, Paths, Plan
 from kaldiadapt.runtime.transcribed import Transcribed
 from kaldiadapt.settings import Settings
 
 
 def _resumed(folder: Path, method: str | None, per: str | None) -> Adaptation:
     earlier = Adaptation(folder)
-    entry = METHODS[earlier.method]
-    if entry.learner is None or any(spec.state is None for spec in earlier.specs.values()):
+    if METHODS[earlier.method].learner is None or not earlier.can_resume:
         fault = f"holds no state that can be resumed: it comes from a batch run of {earlier.method}"
-        raise bad_input(folder, fault, "Start with --method pooled, or with --method mdl --online")
+        raise bad_input(folder, fault, "Give it as --adapted, which any method can start from")
     if method not in (None, earlier.method) or per not in (None, earlier.per):
         raise bad_input(folder, f"was made with --method {earlier.method} --per {earlier.per}", "Leave those flags out")
     return earlier
@@ -44,6 +43,7 @@ def adapt(
     mfcc_config: PathArg | None = None,
     settings: Settings | None = None,
     jobs: Jobs | None = None,
+    adapted: PathArg | None = None,
 ) -> Result:
     """Adapt to transcribed speech. `method` and `per` default to those of `resume`, else to auto and speaker."""
     paths = Paths.checked(
@@ -51,21 +51,22 @@ def adapt(
         lang=lang,
         exp=exp,
         ali=ali,
+        adapted=adapted,
         resume=resume,
         train=train,
         profile_tree=profile_tree,
         mfcc_config=mfcc_config,
     )
+    if paths.resume and paths.adapted:
+        raise KaldiAdaptError("--resume keeps the start that its folder was made from. Leave out --adapted.")
     if paths.resume:
         earlier = _resumed(paths.resume, method, per)
         method, per, online = earlier.method, earlier.per, online or earlier.is_online
     plan = Plan(method or "auto", per or "speaker", online, independent)
     require_choice("--per", plan.per, ("speaker", "corpus"))
-    plan.check(paths)
-    settings = with_stored(settings, paths, plan.method)
-    with running("adapt", Transcribed, Request(paths, settings, plan), out, jobs) as runner:
+    with running("adapt", Transcribed, checked_request(paths, settings, plan), out, jobs) as runner:
         notes = Notes()
-        run_method(runner, notes, stands_alone=True)
+        run_stages(runner, notes, stands_alone=True)
         kind, result = Adaptation(runner.out.staging).kind, notes.publish(runner.out)
     if kind == "system":
         log.info("This is an exp dir. With stock Kaldi: steps/decode.sh GRAPH DATA %s", shlex.quote(f"{out}/decode"))

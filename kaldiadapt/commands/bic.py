@@ -8,12 +8,15 @@ from typing import Any
 
 import numpy as np
 
+from kaldiadapt.adapted_dir.reader import MANIFEST, Adaptation
 from kaldiadapt.arrays import Array
+from kaldiadapt.drivers.alignment import with_alignments
 from kaldiadapt.drivers.command import running
 from kaldiadapt.drivers.stock_transforms import write_transforms
-from kaldiadapt.errors import KaldiAdaptError, log, require_choice
+from kaldiadapt.errors import KaldiAdaptError, bad_input, log, require_choice
 from kaldiadapt.io.expdir import copy_structure
 from kaldiadapt.io.job_files import JobFiles
+from kaldiadapt.io.labels import label_files
 from kaldiadapt.io.models import emit_model
 from kaldiadapt.io.text import write_rows
 from kaldiadapt.io.tokens import encode
@@ -24,9 +27,10 @@ from kaldiadapt.model.transforms import identity
 from kaldiadapt.runtime.inputs import Inputs
 from kaldiadapt.runtime.jobs import Jobs
 from kaldiadapt.runtime.notes import Notes, Result
-from kaldiadapt.runtime.request import PathArg, Paths, Request
+from kaldiadapt.runtime.request import PathArg, Paths, Request, needed
 from kaldiadapt.runtime.steps import chunks
 from kaldiadapt.runtime.transcribed import Transcribed
+from kaldiadapt.runtime.unused_settings import warn_of_unused
 from kaldiadapt.settings import RULES, Settings
 from kaldiadapt.training.ladders import Ladders, build_ladders, read_alignments
 from kaldiadapt.training.rounds import UNIT_UTTERANCES, Training
@@ -91,6 +95,16 @@ def _copy_transforms(inputs: Inputs, folder: Path) -> None:
         write_transforms(JobFiles(folder, inputs.data.speaker_of), speakers, transforms)
 
 
+def _with_base(paths: Paths) -> Paths:
+    """EXP may be a result for a corpus that is no exp dir itself."""
+    exp = needed(paths.exp)
+    if (exp / "final.mdl").exists() or not (exp / MANIFEST).exists():
+        return paths
+    if (result := Adaptation(exp)).per != "corpus":
+        raise bad_input(exp, f"holds a model for each {result.per}, and bic resizes one", "Adapt with --per corpus")
+    return replace(paths, exp=exp / "base", adapted=exp)
+
+
 def bic(
     data: PathArg,
     lang: PathArg,
@@ -116,7 +130,9 @@ def bic(
     if (graph is not None and dev is None) or (dev is not None and not sweep):
         raise KaldiAdaptError("--dev serves --sweep, and --graph serves --dev. Add what is missing.")
     size_limit = None if max_size is None else _parse_size(max_size)
-    paths = Paths.checked(data=data, lang=lang, exp=exp, dev=dev, graph=graph)
+    paths = _with_base(Paths.checked(data=data, lang=lang, exp=exp, dev=dev, graph=graph))
+    request = Request(paths, settings or Settings())
+    warn_of_unused(request, ["bic", "align", "text", "fmllr", *["search"] * bool(graph)])
     options: dict[str, Any] = {
         "num_gauss": num_gauss,
         "max_size": size_limit,
@@ -124,7 +140,9 @@ def bic(
         "sweep": sweep,
         "rule": rule,
     }
-    with running("bic", Transcribed, Request(paths, settings or Settings()), out, jobs, **options) as runner:
+    with running("bic", Transcribed, request, out, jobs, **options) as runner:
+        if paths.adapted or not label_files(runner.inputs.exp):
+            runner = with_alignments(runner)
         inputs, folder, notes = runner.inputs, runner.out.staging, Notes()
         system, own = inputs.system, inputs.settings.bic
         inputs.training_labels.require_some_of(inputs.data)

@@ -3,15 +3,15 @@
 from dataclasses import replace
 from pathlib import Path
 
-from kaldiadapt.adapted_dir.reader import with_stored
 from kaldiadapt.drivers import kaldi_engine
 from kaldiadapt.drivers.command import running
+from kaldiadapt.drivers.pipeline import checked_request
 from kaldiadapt.drivers.recognition import default_exp, recognise
 from kaldiadapt.errors import KaldiAdaptError, require_choice
 from kaldiadapt.runtime.jobs import Jobs
 from kaldiadapt.runtime.labelling import Untranscribed
 from kaldiadapt.runtime.notes import Result
-from kaldiadapt.runtime.request import PathArg, Paths, Plan, Request, existing
+from kaldiadapt.runtime.request import PathArg, Paths, Plan, existing
 from kaldiadapt.settings import Settings
 
 
@@ -50,12 +50,11 @@ def decode(
     plan = Plan(adapt, per, online, independent, lattices, ctm)
     require_choice("--per", per, ("speaker", "utterance"))
     require_choice("--engine", engine, ("builtin", "kaldi"))
-    plan.check(paths)
     if online and (engine == "kaldi" or ali is not None):
         raise KaldiAdaptError("--online decodes as it learns. Leave out --engine kaldi and --ali.")
     if engine == "kaldi":
         kaldi_engine.program("gmm-latgen-faster")
-    request = Request(paths, with_stored(settings, paths, adapt), plan)
+    request = checked_request(paths, settings, plan)
     with running("decode", Untranscribed, request, out, jobs, engine=engine) as runner:
         recognised = recognise(runner, engine)
         return recognised.notes.publish(runner.out, recognised.score)

@@ -56,6 +56,7 @@ def info(path: PathArg) -> dict[str, Any]:
         facts |= {
             "kind": "adapted dir",
             "method": adaptation.method,
+            "stages": ",".join(adaptation.stages),
             "per": adaptation.per,
             "online": adaptation.is_online,
         }

@@ -18,11 +18,12 @@ from kaldiadapt.drivers.command import running
 from kaldiadapt.errors import KaldiAdaptError, UnusableUtteranceError, require_choice
 from kaldiadapt.features.pipeline import cmvn_stats
 from kaldiadapt.io.bundles import Bundle, damaged_if_odd, read_bundle, write_bundle
-from kaldiadapt.io.config import with_values
+from kaldiadapt.io.config import stored_settings
 from kaldiadapt.io.expdir import write_speaker_system
 from kaldiadapt.methods.table import METHODS, learner_names
 from kaldiadapt.model.acoustic import AcousticModel
 from kaldiadapt.model.posteriors import Posteriors
+from kaldiadapt.model.system import Start
 from kaldiadapt.runtime.inputs import Inputs
 from kaldiadapt.runtime.notes import Notes
 from kaldiadapt.runtime.request import PathArg, Paths, Request
@@ -65,7 +66,7 @@ class OnlineAdapter:
                 if source.shared.prior is None:
                     raise KaldiAdaptError(f"{prior}: holds no prior. Make it with adapt --method pooled --train DATA.")
                 self._shared = replace(self._shared, prior=source.shared.prior)
-            self._learner = self._shared.new_learner(kind, system, self._settings)
+            self._learner = self._shared.new_learner(kind, Start.of(system), self._settings)
         self._cmvn = np.zeros((2, system.pipeline.stored_dim(system.gmm.dim) + 1))
 
     @property
@@ -97,11 +98,11 @@ class OnlineAdapter:
             raise KaldiAdaptError(f"Expected CMVN statistics of shape {self._cmvn.shape} with a count. Correct them.")
         return self._inputs.system.pipeline(frames, stats), running_stats
 
-    def _recognised(self, frames: Array, *, lattice: bool) -> tuple[list[str], Posteriors]:
+    def _recognised(self, model: AcousticModel, frames: Array, *, lattice: bool) -> tuple[list[str], Posteriors]:
         if self._inputs.paths.graph is None:
             raise KaldiAdaptError("Speech without a transcript or an alignment must be decoded. Give graph=.")
         inputs, search = self._inputs, self._inputs.search
-        found = inputs.decoder.decode(self.model, frames, Beam.of(search, lattice=lattice))
+        found = inputs.decoder.decode(model, frames, Beam.of(search, lattice=lattice))
         if len(found.path.alignment) != len(frames):
             raise UnusableUtteranceError("No path through the graph is as long as this utterance. Leave it out.")
         states = found.states(inputs.system.transitions, search.posterior_scale)
@@ -110,7 +111,7 @@ class OnlineAdapter:
     def decode(self, feats: npt.ArrayLike, *, cmvn: npt.ArrayLike | None = None) -> list[str]:
         """Recognise with the current model, and learn nothing."""
         with self._one_thread():
-            return self._recognised(self._prepared(feats, cmvn)[0], lattice=False)[0]
+            return self._recognised(self.model, self._prepared(feats, cmvn)[0], lattice=False)[0]
 
     def update(
         self,
@@ -125,23 +126,25 @@ class OnlineAdapter:
         Without `cmvn` (Kaldi's 2-row statistics), the speech so far gives them. After an error nothing has changed.
         """
         inputs, words = self._inputs, None
-        with self._one_thread():
-            (frames, running_stats), model = self._prepared(feats, cmvn), self._learner.working
+
+        def label(model: AcousticModel) -> Posteriors:
+            nonlocal words
             if alignment is not None:
                 ids = np.asarray(alignment, np.int64)
                 if ids.shape != (len(frames),) or not inputs.system.transitions.is_path(ids):
                     raise KaldiAdaptError(f"Expected {len(frames)} transition-ids of this model. Align with it again.")
-                states = Posteriors.from_alignment(ids)
-            elif transcript is not None:
-                if inputs.paths.lang is None:
-                    raise KaldiAdaptError("A transcript needs the lexicon. Give lang=.")
-                numbers = inputs.lang.encode(
-                    inputs.speller.spelt(transcript.split() if isinstance(transcript, str) else list(transcript))
-                )
-                states = Posteriors.from_alignment(inputs.aligner.align(model, frames, numbers).alignment)
-            else:
-                (words, states), model = self._recognised(frames, lattice=True), self.model
-            self._learner.observe(frames, states, model)
+                return Posteriors.from_alignment(ids)
+            if transcript is None:
+                words, states = self._recognised(model, frames, lattice=True)
+                return states
+            if inputs.paths.lang is None:
+                raise KaldiAdaptError("A transcript needs the lexicon. Give lang=.")
+            spelt = inputs.speller.spelt(transcript.split() if isinstance(transcript, str) else list(transcript))
+            return Posteriors.from_alignment(inputs.aligner.align(model, frames, inputs.lang.encode(spelt)).alignment)
+
+        with self._one_thread():
+            frames, running_stats = self._prepared(feats, cmvn)
+            self._learner.observe(frames, label, has_transcript=alignment is not None or transcript is not None)
         self._cmvn = running_stats
         return words
 
@@ -164,10 +167,10 @@ class OnlineAdapter:
                 bundle.meta["method"],
                 SharedState.from_bundle(Bundle({}, under(bundle.arrays, "shared.")), system),
             )
-            settings = with_values(Settings(), bundle.meta["settings"], str(source))
+            settings = stored_settings(bundle.meta["settings"], source)
             if method not in learner_names() or bundle.arrays["cmvn"].shape != self._cmvn.shape:
                 raise ValueError("its method or its CMVN statistics are not valid")
-            learner = shared.new_learner(METHODS[method].learner_class(), system, settings)
+            learner = shared.new_learner(METHODS[method].learner_class(), Start.of(system), settings)
             restore_learner(learner, under(bundle.arrays, "state."))
         self._method, self._settings, self._shared = method, settings, shared
         self._learner, self._cmvn = learner, bundle.arrays["cmvn"]

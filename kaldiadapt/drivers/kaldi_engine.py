@@ -51,7 +51,7 @@ def _run(folder: Path, name: str, *arguments: str) -> None:
 
 
 def _latgen(inputs: Inputs, folder: Path, models: dict[str, AcousticModel]) -> None:
-    """The models are all of one kind."""
+    """The models are all of one kind. Those with class transforms share their Gaussians."""
     first, flags = next(iter(models.values())), search_flags(inputs.search)
     write_model(folder / "final.mdl", AcousticModel(inputs.system.transitions, first.gmm))
     if first.regtree is not None:
@@ -85,7 +85,7 @@ def recognise(inputs: Inputs, utts: list[str], adapted: Path | None) -> SearchRe
     for utt in utts:
         with notes.trying(utt):
             ready.append((utt, inputs.data.features(utt, inputs.system), models[utt]))
-    for _, group in itertools.groupby(ready, lambda item: item[2].regtree is None):
+    for _, group in itertools.groupby(ready, lambda item: item[2].regtree and item[2].gmm):
         batch = list(group)
         names = {model: str(index) for index, (_, _, model) in enumerate(batch)}
         with tempfile.TemporaryDirectory(prefix="kaldiadapt-") as name:

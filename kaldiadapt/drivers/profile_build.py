@@ -1,13 +1,14 @@
 """Building a profile tree from a system, its MFCC settings and, if given, its training features."""
 
-import functools
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
+from kaldiadapt.adapted_dir.models import start_at
 from kaldiadapt.adapted_dir.reader import opened
 from kaldiadapt.arrays import Array, with_ones
+from kaldiadapt.caching import cached_on_first_argument
 from kaldiadapt.errors import bad_input
 from kaldiadapt.features.mfcc import MAX_PITCH_COLUMNS, MfccOptions
 from kaldiadapt.io.matrices import parse_matrix
@@ -102,10 +103,10 @@ def _with_training(runner: Runner, mfcc: MfccOptions, notes: Notes) -> CepstralM
     return with_detail(model, summed(runner.run("detail", detail, units, dim, columns, basis.astype(np.float32))))
 
 
-@functools.lru_cache(maxsize=1)
-def tree_over(inputs: Inputs, cepstral: CepstralModel) -> ProfileTree:
-    """Once for each process."""
-    return ProfileTree(inputs.system, cepstral, inputs.settings.profile)
+@cached_on_first_argument(1)
+def tree_over(inputs: Inputs, cepstral: CepstralModel, start: str | None) -> ProfileTree:
+    """Over the system's Gaussians, or those of this model in --adapted."""
+    return ProfileTree(start_at(inputs, start).system, cepstral, inputs.settings.profile)
 
 
 def tree_for(runner: Runner, notes: Notes) -> ProfileTree:
@@ -115,11 +116,11 @@ def tree_for(runner: Runner, notes: Notes) -> ProfileTree:
         stored = opened(inputs, inputs.paths.profile_tree)
         if METHODS[stored.method].driver != "profile":
             raise bad_input(stored.folder, f"expected a profile tree, found '{stored.method}'", "Run profile-tree")
-        cepstral = stored.profile_tree.cepstral
+        cepstral = stored.profile_tree(None).cepstral
     elif inputs.paths.train:
         cepstral = _with_training(runner, _mfcc(inputs), notes)
     else:
         cepstral = _without_training(inputs, _mfcc(inputs))
-    tree = tree_over(inputs, cepstral)
+    tree = tree_over(inputs, cepstral, None)
     tree.model(tree.root)
     return tree

@@ -8,9 +8,10 @@ from pathlib import Path
 import numpy as np
 
 from kaldiadapt.adapted_dir.models import models_of
+from kaldiadapt.caching import cached_on_first_argument
 from kaldiadapt.drivers import kaldi_engine
-from kaldiadapt.drivers.dispatch import run_method
 from kaldiadapt.drivers.last_pass import PassResults, adapted_folder, batches, last_pass, search_utterances
+from kaldiadapt.drivers.pipeline import run_stages
 from kaldiadapt.drivers.stock_transforms import write_stock_transforms
 from kaldiadapt.errors import KaldiAdaptError, bad_input, log
 from kaldiadapt.io.datadir import read_data_text
@@ -96,7 +97,7 @@ def _write_words(inputs: Inputs, folder: Path, outcomes: PassResults) -> None:
         write_text(folder / name, text)
 
 
-@functools.lru_cache(maxsize=1)
+@cached_on_first_argument(1)
 def _final_model(inputs: Inputs) -> AcousticModel:
     path, system = needed(inputs.paths.final_model), inputs.system
     model = read_model(path)
@@ -109,8 +110,8 @@ def _final_model(inputs: Inputs) -> AcousticModel:
 
 def search_with_final_model(inputs: LabellingInputs, utts: list[str], folder: Path) -> SearchResults:
     model, transforms = _final_model(inputs), SpeakerTransforms(folder, inputs.system.gmm.dim)
-    behind = functools.lru_cache(1)(lambda speaker: replace(model, transform=transforms.get(speaker)))
-    return search_utterances(inputs, utts, lambda utt: behind(inputs.data.speaker_of[utt]), SearchFor.OUTPUT)
+    model_of = functools.lru_cache(1)(lambda speaker: replace(model, transform=transforms.get(speaker)))
+    return search_utterances(inputs, utts, lambda utt: model_of(inputs.data.speaker_of[utt]), SearchFor.OUTPUT)
 
 
 def _check(inputs: Untranscribed, engine: str) -> None:
@@ -132,7 +133,7 @@ def recognise(runner: Runner[Untranscribed], engine: str = "builtin", job_files:
     inputs, staging, notes = runner.inputs, runner.out.staging, Notes()
     _check(inputs, engine)
     text, units = read_references(inputs), batches(list(inputs.data.speaker_of))
-    findings = run_method(runner, notes, stands_alone=False) if inputs.plan.method else None
+    stage = run_stages(runner, notes, stands_alone=False) if inputs.plan.method else None
     adapted, files = adapted_folder(runner), JobFiles(staging, inputs.data.speaker_of, job_files)
     if engine == "kaldi":
         models_of(inputs, adapted).announce_missing()
@@ -140,7 +141,7 @@ def recognise(runner: Runner[Untranscribed], engine: str = "builtin", job_files:
             log.warning("Stock Kaldi takes the adapted models, but not the adapted word frequencies")
         parts: Iterable[SearchResults] = runner.run("kaldi", kaldi_engine.recognise, units, adapted)
     else:
-        parts = findings.searched if findings and findings.searched else last_pass(runner, adapted)
+        parts = stage.searched if stage and stage.searched else last_pass(runner, adapted)
     outcomes = PassResults(parts, runner.out.work / "outcomes")
     if adapted is not None:
         write_stock_transforms(runner, outcomes, adapted, files)
@@ -152,6 +153,4 @@ def recognise(runner: Runner[Untranscribed], engine: str = "builtin", job_files:
         outcomes.write_lattices(files)
     if inputs.plan.ctm:
         _write_words(inputs, staging, outcomes)
-    return Recognised(
-        notes, write_hypotheses(inputs, staging, outcomes, text), findings.first_pass if findings else None
-    )
+    return Recognised(notes, write_hypotheses(inputs, staging, outcomes, text), stage.first_pass if stage else None)

@@ -7,14 +7,18 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from kaldiadapt.errors import bad_input, suggestion
+from kaldiadapt.errors import bad_input, log, suggestion
 from kaldiadapt.io.text import read_text
-from kaldiadapt.settings import Grid, Settings
+from kaldiadapt.settings import PAPERS, Grid, Settings
 
 CONFIG_VERSION = 1
 MAX_NESTING = 20
 _MAX_GRID = 64
 _OF_TREE_MLLR = {"leaves", "bias_frames", "scale_frames", "mix_frames"}
+_ONCE_CONSTANT = {
+    "hierarchy": {"linear_share": 0.075, "landmarks_per_direction": 2, "silence_weight": 0.1},
+    "auto": {"volume_frames": 800, "noise_variance": 1.5, "noise_min_gaussians": 4, "streams": ["hierarchical"]},
+}
 
 
 def parse_yaml(text: str, where: str) -> Any:
@@ -73,7 +77,7 @@ def _checked(spec: dataclasses.Field, value: Any) -> Any:
     return _checked_number(value, spec.type is not float, *spec.metadata["range"])
 
 
-def with_values(settings: Settings, sections: Any, where: str) -> Settings:
+def with_values(settings: Settings, sections: Any, where: str, *, quiet: bool = False) -> Settings:
     """`sections` is {section: {name: value}}."""
     if not isinstance(sections, Mapping):
         raise bad_input(where, f"expected sections of settings, found {sections!r:.60}", "Follow conf/default.yaml")
@@ -92,22 +96,41 @@ def with_values(settings: Settings, sections: Any, where: str) -> Settings:
             except ValueError as expected:
                 fault = f"expected {expected} for '{section}.{name}', found {value!r:.60}"
                 raise bad_input(where, fault, "Correct the value") from None
-        if section == "hierarchy" and _OF_TREE_MLLR & set(changes):
-            changes.setdefault("directions", 0)  # as in every file from before that setting
+        if section == "hierarchy" and _OF_TREE_MLLR & set(changes) and "directions" not in changes:
+            changes["directions"] = 0  # as in every file from before that setting
+            if settings.hierarchy.directions and not quiet:
+                name = min(_OF_TREE_MLLR & set(changes))
+                log.warning("%s: hierarchy.%s belongs to tree MLLR, so hierarchy.directions becomes 0", where, name)
         settings = dataclasses.replace(settings, **{section: dataclasses.replace(vars(settings)[section], **changes)})
     return settings
 
 
+def stored_settings(sections: Any, where: Path, absent_from_auto: Mapping[str, Any] | None = None) -> Settings:
+    """Those of a stored model. What its release did not store takes the value that it had in that release."""
+    start = with_values(Settings(), _ONCE_CONSTANT, str(where), quiet=True)
+    start = with_values(start, {"auto": absent_from_auto}, str(where))
+    return with_values(start, sections, str(where), quiet=True)
+
+
 def load_settings(config: str | PathLike[str] | None = None, overrides: Mapping[str, Any] | None = None) -> Settings:
-    """The defaults, then a YAML file, then overrides such as {"search.acwt": 0.0667}."""
+    """The defaults, then `config`, then `overrides`.
+
+    Args:
+        config: A YAML file like conf/default.yaml, or "papers" for each method as its paper has it.
+        overrides: Single settings, such as {"search.acwt": 0.0667}.
+    """
     settings = Settings()
+    if config == "papers" and not Path(config).is_file():
+        settings, config = with_values(settings, PAPERS, "papers"), None
     if config is not None:
         sections = parse_yaml(read_text(Path(config)).expandtabs(2), str(config)) or {}
         if isinstance(sections, dict) and (version := str(sections.pop("version", CONFIG_VERSION))) not in ("1", "1.0"):
             cure = "Upgrade kaldiadapt" if version.isdecimal() and int(version) > CONFIG_VERSION else "Write version: 1"
             raise bad_input(config, f"expected version {CONFIG_VERSION}, found {version!r}", cure)
         settings = with_values(settings, sections, str(config))
-    for key, value in (overrides or {}).items():
+    # hierarchy.directions goes last, since the settings of tree MLLR would change it.
+    for key, value in sorted((overrides or {}).items(), key=lambda item: item[0] == "hierarchy.directions"):
         section, _, name = key.partition(".")
-        settings = with_values(settings, {section: {name: value}}, f"The override '{key}'")
+        has_directions = "hierarchy.directions" in (overrides or {})
+        settings = with_values(settings, {section: {name: value}}, f"The override '{key}'", quiet=has_directions)
     return settings

@@ -4,7 +4,7 @@ import importlib
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Literal
 
-from kaldiadapt.errors import require_choice
+from kaldiadapt.errors import KaldiAdaptError, require_choice
 
 if TYPE_CHECKING:
     from kaldiadapt.methods.learner import Learner
@@ -17,7 +17,8 @@ class Method:
     driver: Literal["learner", "profile", "auto"]
     learner: str | None = None
     corpus_learner: str | None = None  # where --per corpus needs another
-    sections: tuple[str, ...] = ()  # the settings that shape its stored state
+    sections: tuple[str, ...] = ()  # the settings that it reads, and that shape its stored state
+    rank: int = 0  # stages run in this order
     inputs: tuple[str, ...] = ()  # which of train and profile_tree it can use
     on_corpus: str | None = None  # the method that stands in under --per corpus
 
@@ -30,23 +31,48 @@ class Method:
 
 
 METHODS = {
-    "auto": Method("auto", inputs=("train", "profile_tree"), on_corpus="pooled"),
-    "mdl": Method("learner", ".mdl.learner:MdlLearner", sections=("mdl", "fmllr")),
+    "auto": Method(
+        "auto",
+        sections=("auto", "hierarchy", "pooled", "profile", "mdl", "fmllr"),
+        inputs=("train", "profile_tree"),
+        on_corpus="pooled",
+    ),
+    "profile": Method("profile", sections=("profile",), inputs=("train", "profile_tree"), rank=1),
+    "fmllr": Method("learner", ".fmllr.learner:GlobalFmllrLearner", sections=("fmllr",), rank=2),
+    "mdl": Method("learner", ".mdl.learner:MdlLearner", sections=("mdl", "fmllr"), rank=3),
     "pooled": Method(
         "learner",
         ".pooled.learner:PooledLearner",
         corpus_learner=".pooled.cohort:CohortLearner",
         sections=("pooled", "hierarchy", "fmllr"),
         inputs=("train",),
+        rank=4,
     ),
-    "profile": Method("profile", inputs=("train", "profile_tree")),
-    "fmllr": Method("learner", ".fmllr.learner:GlobalFmllrLearner", sections=("fmllr",)),
 }
 
 
 def method_named(name: str) -> Method:
     require_choice("The method", name, METHODS)
     return METHODS[name]
+
+
+def stages_of(methods: str | None) -> list[str]:
+    """The names in a list such as "profile,mdl,pooled", if they can run in that order."""
+    names = [] if methods is None else [name.strip() for name in methods.split(",")]
+    if "bic" in names:
+        raise KaldiAdaptError(
+            "bic changes the model for everyone. Run `kaldiadapt bic` first, and name its output as EXP."
+        )
+    ranks = [method_named(name).rank for name in names]
+    if "auto" in names and len(names) > 1:
+        raise KaldiAdaptError("auto chooses its own stages, and cannot be one of them. Name it alone, or leave it out.")
+    if len(set(names)) < len(names):
+        raise KaldiAdaptError(f"{methods} names a stage twice. Name it once, and set its rounds with --iters.")
+    if ranks != sorted(ranks):
+        order = ",".join(sorted(names, key=lambda name: METHODS[name].rank))
+        reason = "each stage makes a finer change than the one before, which a coarser one would only disturb"
+        raise KaldiAdaptError(f"The stages {methods} are out of order: {reason}. Write {order}.")
+    return names
 
 
 def learner_names() -> list[str]:

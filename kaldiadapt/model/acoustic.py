@@ -1,4 +1,4 @@
-"""A model as one speaker meets it: mixtures, perhaps behind feature transforms. All likelihoods come from here."""
+"""A model as one speaker meets it: mixtures, perhaps with feature transforms. All likelihoods come from here."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,7 +10,7 @@ from kaldiadapt.arrays import Array, aligned_empty
 from kaldiadapt.model.gmm import GmmSet
 from kaldiadapt.model.posteriors import Posteriors
 from kaldiadapt.model.regtree import RegressionTree
-from kaldiadapt.model.transforms import ClassTransforms, log_jacobian
+from kaldiadapt.model.transforms import ClassTransforms, FeatureTransforms, log_jacobian
 from kaldiadapt.model.transitions import TransitionModel
 
 if TYPE_CHECKING:
@@ -30,16 +30,26 @@ class AcousticModel:
     regtree: RegressionTree | None = None
 
     @cached_property
+    def transforms(self) -> FeatureTransforms:
+        return FeatureTransforms(self.transform, self.class_transforms, self.regtree)
+
+    def with_transforms(self, transforms: FeatureTransforms) -> "AcousticModel":
+        """The same mixtures, with these transforms in place of its own."""
+        if not transforms and not self.transforms:
+            return self
+        return AcousticModel(self.transitions, self.gmm, transforms.transform, transforms.classes, transforms.regtree)
+
+    def after(self, first: "AcousticModel") -> "AcousticModel":
+        """This model, for features that first go through the transforms of `first`."""
+        return self.with_transforms(self.transforms.after(first.transforms)) if first.transforms else self
+
+    @property
     def _matrices(self) -> Array | None:
-        if self.class_transforms is not None:
-            return self.class_transforms.matrices.astype(np.float32)
-        return None if self.transform is None else self.transform[None].astype(np.float32)
+        return self.transforms.matrices
 
     @cached_property
     def _class_of_gauss(self) -> Array:
-        if self.class_transforms is None or self.regtree is None:
-            return np.zeros(self.gmm.num_gauss, np.int64)
-        return self.class_transforms.class_of_leaf[self.regtree.leaf_of_gauss].astype(np.int64)
+        return self.transforms.class_of(np.arange(self.gmm.num_gauss))
 
     @cached_property
     def _natural(self) -> Array:

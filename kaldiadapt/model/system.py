@@ -1,7 +1,7 @@
 """Everything that the methods need to know of a trained system."""
 
 import hashlib
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -23,11 +23,16 @@ class System:
     occupancies: Array | None = None  # [pdfs]: training frames
     unadapted_gmm: GmmSet | None = None  # a SAT system's final.alimdl
     name: str = "the model"
+    origin: "System | None" = None  # the trained system, if this one holds Gaussians that were adapted from it
     _regtrees: dict[int, RegressionTree] = field(default_factory=dict, init=False)
 
     @property
     def is_sat(self) -> bool:
         return self.unadapted_gmm is not None
+
+    @property
+    def trained(self) -> "System":
+        return self.origin or self
 
     @cached_property
     def unadapted(self) -> AcousticModel:
@@ -69,9 +74,35 @@ class System:
         """Use a stored tree. Stored statistics belong to its leaves, and another machine may cluster otherwise."""
         if tree.leaf_of_gauss.shape != (self.gmm.num_gauss,) or not tree.is_sound():
             raise ValueError("its regression tree does not fit this model")
-        self._regtrees[max_leaves] = tree
+        self.trained._regtrees[max_leaves] = tree
 
     def regtree(self, max_leaves: int) -> RegressionTree:
+        """The trained system's regression tree, so that all speakers' classes are the same."""
+        if self.origin is not None:
+            return self.origin.regtree(max_leaves)
         if max_leaves not in self._regtrees:
             self._regtrees[max_leaves] = build_regression_tree(self.gmm, self.mass, self.is_silence, max_leaves)
         return self._regtrees[max_leaves]
+
+
+@dataclass(frozen=True, eq=False)
+class Start:
+    """What a stage of adaptation starts from: `system` has the Gaussians that it adapts.
+
+    `model` is the speaker's model so far. The stage sees the features after its transforms, if it has any.
+    """
+
+    system: System
+    model: AcousticModel
+
+    @cached_property
+    def is_adapted(self) -> bool:
+        return self.system.origin is not None
+
+    @classmethod
+    def of(cls, system: System, model: AcousticModel | None = None) -> "Start":
+        """From a model that was adapted from `system`, or from the system itself."""
+        if model is None or (model.gmm is system.unadapted.gmm and not model.transforms):
+            return cls(system, system.unadapted)
+        own = replace(system, transitions=model.transitions, gmm=model.gmm, unadapted_gmm=None, origin=system.trained)
+        return cls(own, model)

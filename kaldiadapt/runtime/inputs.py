@@ -1,11 +1,13 @@
-"""A request's inputs, opened. There are no transcripts here: only `speech.Transcribed` has them."""
+"""A request's inputs, opened. There are no transcripts here: only `transcribed.Transcribed` has them."""
 
+import copy
 import operator
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 from kaldiadapt.arrays import Array
+from kaldiadapt.caching import forget
 from kaldiadapt.errors import UnusableUtteranceError, bad_input
 from kaldiadapt.io.datadir import DATA_FILES, DataDir
 from kaldiadapt.io.expdir import EXP_FILES, SpeakerTransforms, read_system
@@ -31,6 +33,13 @@ class Inputs:
         """`mapped` is what `for_jobs` gave in the command's own process."""
         self._mapped = mapped or {}
         self.request, self.paths, self.settings, self.plan = request, request.paths, request.settings, request.plan
+
+    def for_stage(self, request: Request) -> Self:
+        """With another plan, start or settings of a method. What has been opened so far is shared."""
+        stage = copy.copy(self)
+        forget(stage)
+        Inputs.__init__(stage, request, self._mapped)
+        return stage
 
     def open_now(self, *names: str) -> None:
         """So that faults show before the long work, and forked jobs share what was read."""

@@ -24,6 +24,7 @@ from kaldiadapt.runtime.output import OutputDir
 from kaldiadapt.runtime.steps import ORDER_FILE, Order, Record, Step
 
 Opened = TypeVar("Opened", bound=Inputs, covariant=True)
+_Inputs = TypeVar("_Inputs", bound=Inputs)
 _Unit = TypeVar("_Unit")
 _Rest = ParamSpec("_Rest")
 
@@ -97,6 +98,11 @@ class Runner(Generic[Opened]):
         self.inputs, self.out, self.jobs = inputs, out, jobs
         self._kernels: dict[str, list[Any]] = {}
         self._mapped = MappedWriter(out.work)
+
+    def for_stage(self, inputs: _Inputs, out: OutputDir) -> "Runner[_Inputs]":
+        stage = Runner(inputs, out, self.jobs)
+        stage._kernels = self._kernels
+        return stage
 
     def run(
         self,

@@ -1,5 +1,6 @@
 """Output folders: one writer at a time, work that survives a crash, and results that appear whole."""
 
+import copy
 import fcntl
 import hashlib
 import json
@@ -109,6 +110,15 @@ class OutputDir:
         for stale in {*self.work.parent.glob("*"), self.staging} - {self.work}:
             _remove(stale)
         self.staging.mkdir(parents=True)
+
+    def part(self, name: str) -> Self:
+        """For a result that only later steps of this run read. It is never published."""
+        part = copy.copy(self)
+        part.work = self.work / name
+        part.staging = part.work / "staging"
+        _remove(part.staging)
+        part.staging.mkdir(parents=True)
+        return part
 
     def publish(self) -> None:
         """One rename commits the new results. If the moves after it are cut short, the next run finishes them."""

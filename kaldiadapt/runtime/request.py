@@ -5,8 +5,8 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from kaldiadapt.errors import KaldiAdaptError, bad_input
-from kaldiadapt.methods.table import METHODS, learner_names, method_named
+from kaldiadapt.errors import KaldiAdaptError, bad_input, log
+from kaldiadapt.methods.table import METHODS, learner_names, stages_of
 from kaldiadapt.runtime.output import require_whole
 from kaldiadapt.settings import Settings
 
@@ -21,9 +21,9 @@ class Paths:
     lang: Path | None = None
     graph: Path | None = None
     exp: Path | None = None
-    adapted: Path | None = None
+    adapted: Path | None = None  # what a method starts from
     ali: Path | None = None
-    resume: Path | None = None
+    resume: Path | None = None  # a result of the same method, whose statistics it adds to
     train: Path | None = None
     dev: Path | None = None
     profile_tree: Path | None = None
@@ -65,7 +65,7 @@ def needed(path: Path | None) -> Path:
 class Plan:
     """How to adapt, if at all, and what the last search must give."""
 
-    method: str | None = None
+    method: str | None = None  # one name, or several with commas between them
     per: str = "speaker"
     online: bool = False
     independent: bool = False
@@ -73,17 +73,25 @@ class Plan:
     ctm: bool = False  # of recognised words
     keeps_first_pass: bool = False  # with its lattices
 
+    @property
+    def stages(self) -> list[str]:
+        return stages_of(self.method)
+
     def check(self, paths: Paths) -> None:
         """Refuse what would otherwise be ignored."""
-        method = None if self.method is None else method_named(self.method)
-        if method is None and self.per != "speaker":
+        stages = self.stages
+        if not stages and self.per != "speaker":
             raise KaldiAdaptError("--per needs a method. Add --adapt, or leave it out.")
+        if self.independent and (stages != ["auto"] or self.per == "corpus"):
+            log.warning("--independent has no effect: only auto, for each speaker, learns from other speakers")
+        if self.online and len(stages) > 1:
+            raise KaldiAdaptError("--online runs one stage. Run the others first, and give their result as --adapted.")
         if self.online and (self.method not in learner_names() or self.per != "speaker"):
             names = ", ".join(learner_names())
             raise KaldiAdaptError(f"--online follows speakers with {names}. Choose one, with --per speaker.")
         for role in ("train", "profile_tree", "ali"):
             users = [name for name, one in METHODS.items() if role == "ali" or role in one.inputs]
-            if getattr(paths, role) and self.method not in users:
+            if getattr(paths, role) and not set(stages) & set(users):
                 flag = "--" + role.replace("_", "-")
                 raise KaldiAdaptError(
                     f"{flag} serves only the methods {', '.join(users)}. Choose one, or leave it out."

@@ -200,8 +200,8 @@ def test_thirty_real_digits_reach_the_target(tmp_path, method, target):
 @pytest.mark.parametrize("method", ["fmllr", "mdl", "pooled"])
 def test_a_long_speaker_in_parts_gets_the_model_of_the_whole(toy, tmp_path, monkeypatch, method):
     whole = Adaptation(toy.adapted(tmp_path / "whole", method=method))
-    monkeypatch.setattr("kaldiadapt.drivers.per_speaker._PART_UTTERANCES", 4)
-    monkeypatch.setattr("kaldiadapt.drivers.per_speaker.learn_speaker", None)
+    monkeypatch.setattr("kaldiadapt.drivers.learning._PART_UTTERANCES", 4)
+    monkeypatch.setattr("kaldiadapt.drivers.learning.learn_speaker", None)
     parts = Adaptation(toy.adapted(tmp_path / "parts", method=method, jobs=kaldiadapt.Jobs(2)))
     feats = next(iter(new_speakers("b").values()))[2]
     feats = whole.system.pipeline(feats, cmvn_stats(feats))

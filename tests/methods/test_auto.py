@@ -12,7 +12,7 @@ import kaldiadapt
 from kaldiadapt.adapted_dir.models import Models
 from kaldiadapt.adapted_dir.reader import Adaptation
 from kaldiadapt.adapted_dir.state import STATE_KIND, speaker_stats
-from kaldiadapt.drivers.auto import passes, progress
+from kaldiadapt.drivers.auto import choosing, passes, progress
 from kaldiadapt.io.bundles import read_bundle
 from kaldiadapt.io.expdir import copy_structure, read_system, write_system
 from kaldiadapt.io.lang import Lang
@@ -29,7 +29,7 @@ from kaldiadapt.model.posteriors import Posteriors
 from kaldiadapt.model.transforms import identity
 from kaldiadapt.runtime.inputs import Inputs
 from kaldiadapt.runtime.request import Paths, Request
-from kaldiadapt.settings import HierarchySettings
+from kaldiadapt.settings import AutoSettings, HierarchySettings
 from tests.fuzz import STORED
 from tests.helpers import contents, settings
 from tests.methods.test_mdl import drawn
@@ -64,9 +64,13 @@ def test_word_costs_are_the_posterior_mean_of_each_rate():
     ratios = np.geomspace(1e-12, 300, 200_000)[:, None]
     beliefs = stats.gamma.pdf(ratios, 0.3, scale=1 / 0.3) * stats.poisson.pmf(own[1:], ratios * 100 * frequencies[1:])
     expected = (ratios**2 * beliefs).sum(axis=0) / (ratios * beliefs).sum(axis=0)
-    assert_allclose(np.exp(-2 * word_costs(frequencies, own, nobody, 0.5)), [1, *expected], rtol=1e-3)
-    assert not word_costs(frequencies, nobody, nobody, 0.5).any()
-    assert word_costs(frequencies, own, nobody, 0.5)[4] < word_costs(frequencies, nobody, own, 0.5)[4] < 0
+    assert_allclose(np.exp(-2 * word_costs(frequencies, own, nobody, AutoSettings())), [1, *expected], rtol=1e-3)
+    assert not word_costs(frequencies, nobody, nobody, AutoSettings()).any()
+    assert (
+        word_costs(frequencies, own, nobody, AutoSettings())[4]
+        < word_costs(frequencies, nobody, own, AutoSettings())[4]
+        < 0
+    )
 
 
 def test_a_recognised_word_is_evidence_in_every_utterance_but_its_own(toy, tmp_path):
@@ -97,7 +101,7 @@ def test_a_noise_unlike_any_speech_does_not_become_words(toy, tmp_path):
     data, errors = write_data(tmp_path / "data", noisy), {}
     for weight in (0, 0.05):
         copy_structure(toy.exp, tmp_path / "exp")
-        write_system(tmp_path / "exp", replace(system, gmm=with_noise(gmm, system, weight)))
+        write_system(tmp_path / "exp", replace(system, gmm=with_noise(gmm, system, AutoSettings(noise_weight=weight))))
         errors[weight] = toy.decoded(tmp_path / "out", data, exp=tmp_path / "exp").score.errors
     assert errors[0] >= 10 and errors[0.05] <= 2
 
@@ -122,10 +126,10 @@ def test_a_long_speakers_statistics_hold_the_speech_that_the_choice_did_not_see(
         return speaker_stats(read_bundle(folder / "state/0.npz", STATE_KIND).arrays, read_system(toy.exp)).folds
 
     data = write_data(tmp_path / "data", utterances("x", 60, 0.2))
-    aligned, sampled, select = kaldiadapt.align(data, toy.lang, toy.exp, tmp_path / "ali").folder, [], passes.select
+    aligned, sampled, select = kaldiadapt.align(data, toy.lang, toy.exp, tmp_path / "ali").folder, [], choosing.select
     whole = seen("whole")
     monkeypatch.setattr(progress, "_SAMPLE_FRAMES", 1300)
-    monkeypatch.setattr(passes, "select", lambda *args, **more: sampled.extend(args[1]) or select(*args, **more))
+    monkeypatch.setattr(choosing, "select", lambda *args, **more: sampled.extend(args[1]) or select(*args, **more))
     for found, expected in zip(seen("sampled"), whole, strict=True):
         assert np.array_equal(found.ids, expected.ids)
         assert_allclose(found.sums, expected.sums, rtol=1e-3, atol=1e-3)
@@ -133,18 +137,19 @@ def test_a_long_speakers_statistics_hold_the_speech_that_the_choice_did_not_see(
 
 
 def test_a_pass_whose_score_falls_is_not_kept(toy, tmp_path, monkeypatch):
-    listened = passes._listened
+    label = passes._Passes._label
 
-    def worse_after_one(runner, name, *rest):
-        loss = 1e6 if name == "listen2" else 0
-        return {key: replace(one, score=one.score - loss) for key, one in listened(runner, name, *rest).items()}
+    def worse_after_one(self, number, *rest):
+        loss = 1e6 if number == 2 else 0
+        found = label(self, number, *rest).items()
+        return {key: replace(one, scores={utt: x - loss for utt, x in one.scores.items()}) for key, one in found}
 
     runs = {"one": settings(auto={"passes": 1}), "two": settings(auto={"passes": 2, "min_gain": 0})}
     models = {
         name: contents(toy.decoded(tmp_path / name, adapt="auto", settings=s).folder)["models.ark"]
         for name, s in runs.items()
     }
-    monkeypatch.setattr(passes, "_listened", worse_after_one)
+    monkeypatch.setattr(passes._Passes, "_label", worse_after_one)
     fallen = contents(toy.decoded(tmp_path / "fallen", adapt="auto", settings=runs["two"]).folder)["models.ark"]
     assert fallen == models["one"] != models["two"]
 
@@ -163,9 +168,7 @@ def test_adaptation_goes_on_from_an_enrolment(toy, tmp_path, method):
         name: sum(toy.decoded(tmp_path / name, one, **options).score.errors for one in data)
         for name, options in runs.items()
     }
-    assert errors["both"] <= errors["alone"]
-    if method == "auto":  # pooled holds nothing out, and may learn its own errors back
-        assert errors["both"] <= errors["enrolled"]
+    assert errors["both"] <= errors["alone"] and errors["both"] <= errors["enrolled"]
     means = {name: Adaptation(tmp_path / name).model("x").gmm.means for name in ("alone", "both")}
     assert not np.allclose(means["both"], means["alone"]) and not np.allclose(
         means["both"], Adaptation(enrolled).model("x").gmm.means
@@ -184,8 +187,7 @@ def test_an_enrolment_from_another_microphone_is_set_aside(toy, tmp_path):
     assert both.errors <= alone.errors
 
 
-def test_a_version_1_dir_serves_as_an_enrolment_and_another_method_does_not(tmp_path, refused):
+@pytest.mark.parametrize("name", ["auto", "mdl", "pooled", "corpus", "profile-tree"])
+def test_a_version_1_dir_serves_as_a_start(tmp_path, name):
     arguments = STORED / "graph", STORED / "data", tmp_path
-    assert kaldiadapt.decode(*arguments, exp=STORED / "exp", adapted=STORED / "auto", adapt="auto").skipped == {}
-    flags = "--exp", STORED / "exp", "--adapted", STORED / "mdl", "--adapt", "auto"
-    assert "cannot go on from it" in refused("decode", *arguments, *flags)
+    assert kaldiadapt.decode(*arguments, exp=STORED / "exp", adapted=STORED / name, adapt="auto").skipped == {}

@@ -84,9 +84,11 @@ def test_smooth_shifts_with_every_direction_equal_exact_gaussian_process_regress
     counts = (random.uniform(1, 9, gmm.num_gauss) * (np.arange(gmm.num_gauss) % 3 > 0)).astype(np.float32)
     offsets, seen = random.standard_normal(gmm.means.shape), counts > 0
     sums = (2 * counts[:, None] * with_ones(gmm.means + offsets)).astype(np.float32)
-    covariance = prior_covariance(points, points[seen])
+    covariance = prior_covariance(points, points[seen], 0.075)
     exact = covariance @ np.linalg.solve(covariance[seen] + np.diag(3 / counts[seen]), offsets[seen])
-    found = SmoothShifts(gmm, system.mass, gmm.num_gauss, 0.6).fitted(sums, gmm.means, counts, 3)
+    found = SmoothShifts(gmm, system.mass, HierarchySettings(directions=gmm.num_gauss)).fitted(
+        sums, gmm.means, counts, 3
+    )
     assert_allclose(found, exact, atol=2e-3)
 
 

@@ -38,7 +38,7 @@ def work(tmp_path):
 
 @needs_shared
 @pytest.mark.parametrize("exp", ["tri1", "tri3"])
-@pytest.mark.parametrize("method", ["fmllr", "mdl", "pooled", "profile", "auto"])
+@pytest.mark.parametrize("method", ["fmllr", "mdl", "pooled", "profile", "auto", "profile,mdl,pooled"])
 def test_the_printed_script_and_the_kaldi_engine_agree_with_our_decoder(work, exp, method):
     graph = AN4 / "exp" / exp / "graph"
     ours = kaldiadapt.decode(graph, TEST, work / "our result", adapt=method, jobs=kaldiadapt.Jobs(2))
@@ -51,8 +51,9 @@ def test_the_printed_script_and_the_kaldi_engine_agree_with_our_decoder(work, ex
     assert abs(engine.score.wer - ours.score.wer) <= TOLERANCE
 
 
-def test_kaldi_expands_compact_models_through_their_pipes(toy, tmp_path):
-    adapted = toy.adapted(tmp_path / "a", method="auto", settings=settings(output={"max_archive_megabytes": 0}))
+@pytest.mark.parametrize("method", ["auto", "mdl,pooled"])
+def test_kaldi_expands_compact_models_through_their_pipes(toy, tmp_path, method):
+    adapted = toy.adapted(tmp_path / "a", method=method, settings=settings(output={"max_archive_megabytes": 0}))
     shell('"$@"', adapted / "decode_with_kaldi.sh", toy.graph, toy.test, tmp_path / "lat.gz")
     assert stock_wer(toy.test, toy.graph, tmp_path / "lat.gz") == toy.decoded(tmp_path / "d", adapted=adapted).score.wer
 

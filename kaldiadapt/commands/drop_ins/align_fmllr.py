@@ -6,8 +6,8 @@ from pathlib import Path
 
 from kaldiadapt.arrays import Array
 from kaldiadapt.drivers.command import running
-from kaldiadapt.drivers.dispatch import run_method
 from kaldiadapt.drivers.last_pass import PassResults, batches, last_pass, search_utterances
+from kaldiadapt.drivers.pipeline import run_stages
 from kaldiadapt.drivers.stock_transforms import (
     aligned_speakers,
     plain_estimate,
@@ -56,7 +56,7 @@ def align_fmllr(
         inputs.open_now("aligner", "text")
         files = JobFiles(staging, inputs.data.speaker_of, job_files)
         if inputs.plan.method:
-            run_method(runner, Notes(), stands_alone=False)
+            run_stages(runner, Notes(), stands_alone=False)
         else:
             transforms = _earlier_transforms(inputs, out) if keeps_transforms else _plain_transforms(runner)
             write_transforms(files, inputs.data.utterances_of, transforms)

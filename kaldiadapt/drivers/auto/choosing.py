@@ -1,46 +1,38 @@
 """What `auto` decides for one speaker after a pass."""
 
-import functools
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
+from kaldiadapt.adapted_dir.models import start_at, start_key
 from kaldiadapt.adapted_dir.reader import opened
 from kaldiadapt.adapted_dir.results import ModelSpec, SpeakerResult
 from kaldiadapt.adapted_dir.state import SharedState, speaker_arrays
 from kaldiadapt.arrays import Array
+from kaldiadapt.caching import cached_on_first_argument
+from kaldiadapt.drivers.auto.progress import Decision, Progress
 from kaldiadapt.drivers.profile_build import tree_over
-from kaldiadapt.methods.auto.chains import UNADAPTED_BASIS
-from kaldiadapt.methods.auto.selection import Selection
-from kaldiadapt.methods.auto.speaker import SpeakerBases, cohort_without, fold_models
-from kaldiadapt.methods.auto.statistics import Enrolment, SpeakerStats
+from kaldiadapt.methods.auto.chains import Chain
+from kaldiadapt.methods.auto.selection import select
+from kaldiadapt.methods.auto.speaker import SpeakerChains, cohort_without
+from kaldiadapt.methods.auto.statistics import SpeakerStats
 from kaldiadapt.methods.fmllr.directions import FEWEST_SPEAKERS, MOST_SPEAKERS
-from kaldiadapt.methods.profile.tree import ProfileTree
+from kaldiadapt.methods.profile.search import best_node, rescorer
+from kaldiadapt.methods.profile.tree import ProfileTree, node_name
 from kaldiadapt.methods.report import Report
 from kaldiadapt.model.acoustic import AcousticModel
+from kaldiadapt.model.transforms import FeatureTransforms, identity
 from kaldiadapt.runtime.inputs import Inputs
+from kaldiadapt.runtime.labelling import LabellingInputs
 from kaldiadapt.runtime.steps import Stored, evenly
 
 
-@dataclass(frozen=True, eq=False)
-class Decision:
-    key: str
-    folds: list[list[str]]  # the utterances of each fold that had usable speech
-    frames: int
-    node: str | None  # the speaker's, in the profile tree
-    selection: Selection
-
-
 def profile_tree_of(inputs: Inputs, shared: SharedState) -> ProfileTree | None:
-    return None if shared.cepstral is None else tree_over(inputs, shared.cepstral)
+    return None if shared.cepstral is None else tree_over(inputs, shared.cepstral, None)
 
 
-def enrolment_of(inputs: Inputs, key: str) -> Enrolment | None:
-    return opened(inputs, inputs.paths.adapted).enrolment(key) if inputs.paths.adapted else None
-
-
-@functools.lru_cache(maxsize=1)
+@cached_on_first_argument(1)
 def _known_transforms(inputs: Inputs) -> Array | None:
     table = inputs.training_transforms
     keys = evenly(table.keys, MOST_SPEAKERS)
@@ -49,52 +41,82 @@ def _known_transforms(inputs: Inputs) -> Array | None:
     return np.array([table.get(key) for key in keys], np.float64)
 
 
-def speaker_bases(
+def speaker_chains(
     inputs: Inputs, key: str, shared: SharedState, own: SpeakerStats | None, node: str | None
-) -> SpeakerBases:
+) -> SpeakerChains:
     """`own` is what the speaker has put into the shared cohort."""
-    shared.lend_trees(inputs.system, shared.regtrees)
-    tree, others = (
-        profile_tree_of(inputs, shared),
+    shared.lend_trees(inputs.system)
+    tree = profile_tree_of(inputs, shared)
+    return SpeakerChains(
+        start_at(inputs, start_key(inputs, key)),
+        inputs.settings,
         cohort_without(shared.cohort, own, inputs.system.gmm) if own else None,
-    )
-    profile = tree.model(tree.find(node)).gmm if tree and node else None
-    return SpeakerBases(
-        inputs.system, inputs.settings, others, profile, enrolment_of(inputs, key), _known_transforms(inputs)
+        tree.node_model(node).gmm if tree and node else None,
+        opened(inputs, inputs.paths.resume).enrolment(key) if inputs.paths.resume else None,
+        _known_transforms(inputs),
     )
 
 
-@functools.lru_cache(maxsize=1)
+def normalised_stats(inputs: Inputs, speaker: Progress, shared: SharedState) -> SpeakerStats:
+    """The speaker's statistics after fMLLR towards the cohort of the pass before.
+
+    As in speaker-adaptive training, they can then be summed with those of other speakers.
+    """
+    earlier = speaker.decision.load().selection.stats if speaker.decision else None
+    chains, folds = speaker_chains(inputs, speaker.key, shared, earlier, None), speaker.sample(inputs)
+    (entry,) = chains.transforms(Chain(has_cohort=chains.has_cohort, transform="fmllr"), folds, [None])
+    assert entry.transform is not None
+    return speaker.completed(
+        inputs, chains.statistics(folds, entry.transform, FeatureTransforms()), FeatureTransforms()
+    )
+
+
+def choose(
+    inputs: LabellingInputs, unit: tuple[Progress, Stored[SpeakerStats] | None], shared: SharedState
+) -> Decision:
+    speaker, own = unit[0], unit[1].load() if unit[1] else None
+    folds, tree, node = speaker.sample(inputs), profile_tree_of(inputs, shared), None
+    if speaker.decision is not None:
+        node = speaker.decision.load().node
+    elif tree is not None:
+        node = node_name(best_node(tree, rescorer([(fold.feats, fold.states) for fold in folds])).node)
+    chains = speaker_chains(inputs, speaker.key, shared, own, node)
+    entry = own.entry if own else identity(inputs.system.gmm.dim)
+    chosen = select(chains, folds, entry, always_pooled=inputs.has_transcripts or chains.enrolment is not None)
+    stats = speaker.completed(inputs, chosen.stats, chosen.transforms)
+    return Decision(speaker.key, speaker.folds, speaker.frames, node, replace(chosen, stats=stats))
+
+
+@cached_on_first_argument(1)
 def chosen_models(
     inputs: Inputs, stored: Stored[Decision], shared: SharedState
 ) -> Callable[[int | None], AcousticModel]:
-    choice = stored.load()
-    chosen = choice.selection
-    speaker = speaker_bases(inputs, choice.key, shared, chosen.stats, choice.node)
-    own = chosen.stats if chosen.is_refined else None
-    return fold_models(speaker, chosen.basis, chosen.transform, own, is_final=False)
-
-
-def finding_of(choice: Decision, num_gauss: int, *, by_fold: bool) -> SpeakerResult:
-    """The speaker's model from all folds and, for decoding this same speech, one for each fold."""
-    key, chosen = choice.key, choice.selection
-    spec = ModelSpec(
-        basis=chosen.basis.name, refined=chosen.is_refined, node=choice.node if chosen.basis.is_warped else None
+    decision = stored.load()
+    chosen = decision.selection
+    chains = speaker_chains(
+        inputs, decision.key, shared, chosen.stats if chosen.chain.has_cohort else None, decision.node
     )
-    fold_keys = [f"{key}#{fold + 1}" for fold in range(len(choice.folds))] if by_fold else []
+    return chains.fold_models(chosen.chain, chosen.transforms, chosen.stats if chosen.has_pooled else None)
+
+
+def result_of(inputs: LabellingInputs, decision: Decision) -> SpeakerResult:
+    """The speaker's model from all folds and, for decoding this same speech, one for each fold."""
+    key, chosen, chain = decision.key, decision.selection, decision.selection.chain
+    spec = ModelSpec(
+        start=start_key(inputs, key) if chain.source == "start" else None,
+        node=decision.node if chain.source == "profile" else None,
+        basis=chain.name(),
+        refined=chosen.has_pooled,
+    )
+    fold_keys = [] if inputs.has_transcripts else [f"{key}#{fold + 1}" for fold in range(len(decision.folds))]
     has_no_other_fold = len(fold_keys) == 1 and chosen.stats.enrolled is None
-    changed = chosen.basis != UNADAPTED_BASIS or (chosen.is_refined and not has_no_other_fold)
+    changed = chain != Chain() or (chosen.has_pooled and not has_no_other_fold)
+    choice = chosen.name if changed else "unchanged"
     return SpeakerResult(
         key,
-        Report(
-            changed,
-            chosen.gains[chosen.name],
-            chosen.name if changed else "unchanged",
-            choice.frames,
-            held_out_gains=chosen.gains,
-        ),
+        Report(changed, chosen.gains[chosen.name], choice, decision.frames, held_out_gains=chosen.gains),
         {key: spec} | {name: replace(spec, fold=fold) for fold, name in enumerate(fold_keys)},
-        utt2model={utt: name for name, utts in zip(fold_keys, choice.folds, strict=False) for utt in utts},
-        transform=chosen.transform,
-        state=speaker_arrays(chosen.stats, num_gauss),
+        utt2model={utt: name for name, utts in zip(fold_keys, decision.folds, strict=False) for utt in utts},
+        transforms=chosen.transforms,
+        state=speaker_arrays(chosen.stats, inputs.system.gmm.num_gauss),
     )

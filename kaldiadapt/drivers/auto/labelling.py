@@ -4,14 +4,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from kaldiadapt.adapted_dir.reader import opened
+from kaldiadapt.adapted_dir.models import models_of
 from kaldiadapt.adapted_dir.state import SharedState
-from kaldiadapt.arrays import Array
-from kaldiadapt.drivers.auto.choosing import Decision, chosen_models, profile_tree_of
+from kaldiadapt.drivers.auto.choosing import chosen_models, profile_tree_of
+from kaldiadapt.drivers.auto.progress import Decision, PassLabels, UtteranceLabels
 from kaldiadapt.drivers.groups import Group
 from kaldiadapt.model.acoustic import AcousticModel
-from kaldiadapt.model.posteriors import Posteriors
-from kaldiadapt.runtime.labelling import LabellingInputs, SearchFor, SearchOptions, SearchResults
+from kaldiadapt.runtime.labelling import LabellingInputs, SearchFor, SearchOptions
 from kaldiadapt.runtime.notes import Notes
 from kaldiadapt.runtime.steps import Stored
 from kaldiadapt.settings import SearchSettings
@@ -22,34 +21,25 @@ _KEPT_BEAM = 7.0  # of the lattices within which later passes search
 
 
 @dataclass(frozen=True, eq=False)
-class UtteranceLabels:
-    fold: int
-    states: Posteriors
-    gaussians: Posteriors
-    arcs: Array | None  # that the last search of the whole graph kept
-
-
-@dataclass(frozen=True, eq=False)
-class Heard(SearchResults):
-    labels: dict[str, UtteranceLabels]
-    score: float
-
-
-@dataclass(frozen=True, eq=False)
 class Task:
     key: str
     folds: dict[str, int]  # of each utterance
-    choice: Stored[Decision] | None = None  # none in the first pass
-    earlier: tuple[Stored[Heard], ...] = ()  # if the search may stay within what these kept
+    decision: Stored[Decision] | None = None  # none in the first pass
+    earlier: tuple[Stored[PassLabels], ...] = ()  # if the search may stay within what these kept
     start: int = 0  # which of `_starts` makes the first pass
 
 
 def _starts(inputs: LabellingInputs, utt: str, shared: SharedState) -> list[AcousticModel]:
-    """The enrolment's model, the system's own, and the profile tree's root, as far as they exist."""
-    models, tree = [inputs.system.unadapted], profile_tree_of(inputs, shared)
-    enrolled = opened(inputs, inputs.paths.adapted) if inputs.paths.adapted else None
-    if enrolled is not None and (key := enrolled.spk2model.get(inputs.data.speaker_of[utt])):
-        models.insert(0, enrolled.model(key))
+    """The model in --adapted, the system's own, and the profile tree's root, as far as they exist."""
+    earlier = models_of(inputs, inputs.paths.earlier) if inputs.paths.earlier else None
+    if earlier and earlier.key(utt):
+        # An enrolment may be of another microphone, and is then set aside. Any other start was asked for as such.
+        if not inputs.paths.resume:
+            return [earlier[utt]]
+        models = [earlier[utt], inputs.system.unadapted]
+    else:
+        models = [inputs.system.unadapted]
+    tree = profile_tree_of(inputs, shared)
     return models if tree is None else [*models, tree.model(tree.root)]
 
 
@@ -79,25 +69,24 @@ def _narrow(inputs: LabellingInputs) -> SearchSettings:
     return replace(search, beam=min(search.beam, auto.first_beam), max_active=most, lattice_beam=lattice_beam)
 
 
-def listen(inputs: LabellingInputs, task: Task, shared: SharedState) -> Heard:
-    is_first, search = task.choice is None, _narrow(inputs)
+def label_part(inputs: LabellingInputs, task: Task, shared: SharedState) -> PassLabels:
+    is_first, search = task.decision is None, _narrow(inputs)
     kept = {utt: one.arcs for file in task.earlier for utt, one in file.load().labels.items()}
     if not is_first and not kept:
         search = replace(search, lattice_beam=_KEPT_BEAM)
     needs = SearchFor.ALL if is_first and inputs.plan.keeps_first_pass else SearchFor.CONFIDENCE
-    notes, outcomes, labels, score = Notes(), {}, {}, 0.0
+    found = PassLabels(Notes(), {}, {})
     for utt, fold in task.folds.items():
-        model = (
-            _starts(inputs, utt, shared)[task.start]
-            if task.choice is None
-            else chosen_models(inputs, task.choice, shared)(fold)
-        )
-        for speech in inputs.label(
-            model, [utt], notes, is_first=is_first, needs=needs, options=SearchOptions(search, kept.get(utt))
-        ):
+        if task.decision is None:
+            starts = _starts(inputs, utt, shared)
+            model = starts[min(task.start, len(starts) - 1)]
+        else:
+            model = chosen_models(inputs, task.decision, shared)(fold)
+        options = SearchOptions(search, kept.get(utt))
+        for speech in inputs.label(model, [utt], found.notes, is_first=is_first, needs=needs, options=options):
             gaussians, _ = model.gaussian_posteriors(speech.feats, speech.states, 0.01)
-            labels[utt] = UtteranceLabels(fold, speech.states, gaussians, kept.get(utt, speech.arcs))
-            score += speech.loglike
+            arcs = kept.get(utt, speech.arcs)
+            found.labels[utt] = UtteranceLabels(fold, speech.states, gaussians, arcs, speech.loglike)
             if speech.outcome is not None:
-                outcomes[utt] = speech.outcome
-    return Heard(notes, outcomes, labels, score)
+                found.outcomes[utt] = speech.outcome
+    return found

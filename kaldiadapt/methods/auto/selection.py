@@ -1,8 +1,8 @@
-"""Choosing a speaker's basis, and whether to refine it, by the likelihood of speech that is left out.
+"""Choosing a speaker's chain of stages, and whether pooled follows it, by held-out likelihood.
 
-A basis is scored with transforms that have not heard the part they score. The profile node has heard all parts,
-which matters little for a choice among a few nodes. The refinement is scored on folds that its means, weights and
-variances have not heard, but the transform before it has.
+A chain's transforms are scored on speech that they were not estimated from. The profile node was chosen on all the
+speech, which matters little for a choice among a few nodes. The pooled stage is scored on folds that its means,
+weights and variances were not estimated from, though the transforms before it were.
 """
 
 import itertools
@@ -12,31 +12,28 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from kaldiadapt.arrays import Array
-from kaldiadapt.methods.auto.chains import UNADAPTED_BASIS, Basis
-from kaldiadapt.methods.auto.speaker import SpeakerBases
+from kaldiadapt.methods.auto.chains import Chain
+from kaldiadapt.methods.auto.speaker import SpeakerChains
 from kaldiadapt.methods.auto.statistics import Fold, SpeakerStats
 from kaldiadapt.model.acoustic import AcousticModel
+from kaldiadapt.model.transforms import FeatureTransforms
 
 _LONG_UTTERANCE = 1000  # frames
-_PARTS = 4  # into which the speech is cut to score a basis
-_JUDGED_FOLDS = 2  # on which a refinement is scored
+_PARTS = 4  # into which the speech is cut to score a chain
+_JUDGED_FOLDS = 2  # on which the pooled stage is scored
 
 
 @dataclass(frozen=True, eq=False)
 class Selection:
-    basis: Basis
-    is_refined: bool
-    transform: Array | None
+    chain: Chain
+    has_pooled: bool
+    transforms: FeatureTransforms
     stats: SpeakerStats
     gains: dict[str, float] = field(default_factory=dict)  # log-likelihood per frame, over the unadapted model's
 
     @property
     def name(self) -> str:
-        return _refined_name(self.basis) if self.is_refined else self.basis.name
-
-
-def _refined_name(basis: Basis) -> str:
-    return f"{basis.name}+speaker"
+        return self.chain.name(self.has_pooled)
 
 
 def _per_frame(models: Iterator[AcousticModel], folds: list[Fold]) -> float:
@@ -53,35 +50,34 @@ def _parts(folds: list[Fold]) -> list[Fold]:
     ]
 
 
-def select(speaker: SpeakerBases, folds: list[Fold], entry: Array, *, always_refine: bool) -> Selection:
+def select(speaker: SpeakerChains, folds: list[Fold], entry: Array, *, always_pooled: bool) -> Selection:
+    """`entry` is the transform through which the speaker's statistics entered the cohort."""
     parts, scores, transforms = _parts(folds), {}, {}
-    for basis in speaker.bases:
-        *held_out, transforms[basis] = speaker.transforms(basis, parts, [*range(len(parts)), None])
-        scores[basis.name] = _per_frame((speaker.bare(basis, one) for one in held_out), parts)
+    for chain in speaker.candidates:
+        *held_out, transforms[chain] = speaker.transforms(chain, parts, [*range(len(parts)), None])
+        scores[chain.name()] = _per_frame((speaker.model(chain, one) for one in held_out), parts)
     judged = list(range(0, len(folds), -(-len(folds) // _JUDGED_FOLDS)))
     judges = [folds[fold] for fold in judged]
 
-    def finished(basis: Basis) -> tuple[float, Selection]:
-        transform = transforms[basis]
-        own = speaker.statistics(folds, entry, transform)
+    def with_pooled(chain: Chain) -> Selection:
+        own = speaker.statistics(folds, entry, transforms[chain])
         # An enrolment may be of another microphone, or badly aligned, so its statistics must earn their place too.
         offers = [own] if own.enrolled is None else [own, replace(own, enrolled=None)]
-        fits = [_per_frame(map(speaker.refiner(basis, transform, one).model, judged), judges) for one in offers]
-        stats = offers[int(np.argmax(fits))]
-        gain = max(fits) - _per_frame(itertools.repeat(speaker.bare(basis, transform)), judges)
-        scores[_refined_name(basis)] = scores[basis.name] + gain
+        fits = [_per_frame(map(speaker.fold_models(chain, transforms[chain], one), judged), judges) for one in offers]
+        gain = max(fits) - _per_frame(itertools.repeat(speaker.model(chain, transforms[chain])), judges)
+        scores[chain.name(with_pooled=True)] = scores[chain.name()] + gain
         # A single utterance gives a tie. Its statistics are kept for later speech: their prior bounds the harm.
-        chosen = Selection(basis, always_refine or gain >= 0, transform, stats)
-        return scores[chosen.name], chosen
+        return Selection(chain, always_pooled or gain >= 0, transforms[chain], offers[int(np.argmax(fits))])
 
-    def best(bases: Iterable[Basis]) -> Basis:
-        return max(bases, key=lambda basis: scores[basis.name])
+    def best(chains: Iterable[Chain]) -> Chain:
+        return max(chains, key=lambda chain: scores[chain.name()])
 
     # An enrolment's statistics fit only the space in which they were kept.
-    earlier = speaker.enrolment.basis if speaker.enrolment else None
-    allowed = [basis for basis in speaker.bases if earlier is None or basis.is_transformed == earlier.is_transformed]
-    # The profile's wide variances flatter it until the speaker's own means are known, so a win is checked after that.
-    finalists = dict.fromkeys([best(basis for basis in allowed if not basis.is_warped), best(allowed)])
-    _, chosen = max(map(finished, finalists), key=lambda pair: pair[0])
-    baseline = scores[UNADAPTED_BASIS.name]
+    earlier = speaker.enrolment
+    allowed = [c for c in speaker.candidates if earlier is None or (c.transform is None) == (earlier.transform is None)]
+    # A profile node has wider variances, which raises its likelihood on mismatched speech. If it wins, it is
+    # compared again after the means are adapted.
+    finalists = dict.fromkeys([best(chain for chain in allowed if chain.source != "profile"), best(allowed)])
+    chosen = max(map(with_pooled, finalists), key=lambda one: scores[one.name])
+    baseline = scores[Chain().name()]
     return replace(chosen, gains={name: round(score - baseline, 4) for name, score in sorted(scores.items())})

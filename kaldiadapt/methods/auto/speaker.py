@@ -1,158 +1,196 @@
-"""One speaker's models under `auto`: a basis, perhaps refined by the speaker's statistics from all folds but one."""
+"""One speaker's models under `auto`: a chain of stages, then perhaps pooled on all folds but one."""
 
 import functools
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from kaldiadapt.arrays import Array
-from kaldiadapt.methods.auto.chains import COHORT, PROFILE, PROFILE_COHORT, TRANSFORM, UNADAPTED_BASIS, Basis
+from kaldiadapt.caching import cached_on_first_argument
+from kaldiadapt.methods.auto.chains import Chain
 from kaldiadapt.methods.auto.search_form import with_noise, with_volume_weight
 from kaldiadapt.methods.auto.statistics import Cohort, Enrolment, Fold, SparseMoments, SpeakerStats
 from kaldiadapt.methods.fmllr import estimation
 from kaldiadapt.methods.fmllr.directions import likeliest_blend
-from kaldiadapt.methods.fmllr.estimation import ClassStats, FmllrStats
+from kaldiadapt.methods.fmllr.estimation import ClassStats
 from kaldiadapt.methods.fmllr.single import map_transform, prior_frame, whole_model
-from kaldiadapt.methods.pooled.hierarchy import Hierarchy, adapted_weights
-from kaldiadapt.methods.statistics import summed
+from kaldiadapt.methods.mdl.learner import MdlLearner
+from kaldiadapt.methods.pooled.hierarchy import Hierarchy, adapted_weights, regtree_sizes
+from kaldiadapt.methods.pooled.learner import PooledLearner, PooledStats
+from kaldiadapt.methods.statistics import Moments, summed
 from kaldiadapt.model.acoustic import AcousticModel
 from kaldiadapt.model.gmm import GmmSet
-from kaldiadapt.model.system import System
-from kaldiadapt.settings import FmllrSettings, Settings
+from kaldiadapt.model.posteriors import Posteriors
+from kaldiadapt.model.system import Start, System
+from kaldiadapt.model.transforms import FeatureTransforms, identity
+from kaldiadapt.settings import Settings
 
+_Speech = list[tuple[Array, Posteriors]]  # each fold's features and Gaussian posteriors
 _EMPTY = 1e-3  # a count below this is what rounding left of a subtraction
-_FRAMES_FOR_VOLUME_WEIGHT = 800  # it sets in by degrees, since it harms a model that is still far from the speaker
 _MOST_ENROLLED_FRAMES = 10_000.0  # as a transform's prior, since the room or the microphone may have changed
 
 
-@dataclass(frozen=True, eq=False)
-class Refiner:
-    """A basis with one speaker's statistics. It builds a fold's model when asked, and keeps none."""
+class SpeakerChains:
+    """Fits and builds one speaker's chains.
 
-    system: System
-    settings: Settings
-    hierarchy: Hierarchy
-    own: SpeakerStats
-    transform: Array | None
-
-    def model(self, fold: int | None = None) -> AcousticModel:
-        """Whose means, weights and variances have not heard this fold."""
-        hierarchy, gmm, auto = self.hierarchy, self.hierarchy.gmm, self.settings.auto
-        moments = self.own.without(fold, self.transform, self.system.gmm)
-        if (counts := moments.sums[:, -1]).any():
-            means, scales = hierarchy.means(moments.sums), None
-            if auto.variances:
-                scales = hierarchy.variance_scales(
-                    moments, means, auto.phone_variance_frames, auto.gaussian_variance_frames
-                )
-            weights = adapted_weights(gmm, counts, self.settings.pooled.weight_frames)
-            gmm = hierarchy.predictive(means, weights, counts, scales)
-        return AcousticModel(self.system.transitions, gmm, self.transform)
-
-    def final_model(self, fold: int | None = None) -> AcousticModel:
-        """That model as it is stored and decodes. Its scores are no true likelihoods."""
-        model, auto = self.model(fold), self.settings.auto
-        if model.gmm is self.hierarchy.gmm:
-            return model
-        share = min(self.own.frames / _FRAMES_FOR_VOLUME_WEIGHT, 1)
-        gmm = with_volume_weight(model.gmm, self.system.mass, 1 + share * (auto.volume_weight - 1))
-        return replace(model, gmm=with_noise(gmm, self.system, auto.noise_weight))  # last, or its width would pay it
-
-
-class SpeakerBases:
-    """`others` is the cohort less this speaker, and `profile` the speaker's node of the profile tree.
-
-    `known` holds the transforms of the training speakers.
+    `others` is the cohort less this speaker, `profile` the speaker's node of the profile tree, and `known` the
+    transforms of the training speakers, [speakers, dim, dim + 1].
     """
 
     def __init__(
         self,
-        system: System,
+        start: Start,
         settings: Settings,
         others: Cohort | None = None,
         profile: GmmSet | None = None,
         enrolment: Enrolment | None = None,
         known: Array | None = None,
     ) -> None:
-        self.system, self._settings, self._others, self._profile = system, settings, others, profile
-        self.enrolment, self._known = enrolment, known
-        self._cohort_gmms: dict[Basis, GmmSet] = {}
+        self._start, self.system, self._settings = start, start.system.trained, settings
+        self._others, self._profile, self.enrolment, self._known = others, profile, enrolment, known
 
     @property
-    def bases(self) -> list[Basis]:
-        """Those that can be built."""
-        bases = [UNADAPTED_BASIS, TRANSFORM]
+    def has_cohort(self) -> bool:
+        return self._others is not None
+
+    @property
+    def candidates(self) -> list[Chain]:
+        # An enrolment's statistics are kept after a global transform.
+        stages = ("fmllr",) if self.enrolment else self._settings.auto.transforms
+        chains = [Chain(), *(Chain(transform=stage) for stage in stages)]
         if self._others is not None:
-            bases.append(COHORT)
+            chains += [Chain("system", True, stage) for stage in stages]
         if self._profile is not None:
-            bases.append(PROFILE)
+            chains += [Chain("profile"), *(Chain("profile", False, stage) for stage in stages)]
             # A SAT system's tree is built over final.alimdl, which the cohort's transformed statistics do not fit.
             if self._others is not None and not self.system.is_sat:
-                bases.append(PROFILE_COHORT)
-        return bases
+                chains += [Chain("profile", True, stage) for stage in stages]
+        if self._start.is_adapted:
+            chains += [Chain("start"), *(Chain("start", False, stage) for stage in stages)]
+        return chains
 
-    def _hierarchy(self, basis: Basis) -> Hierarchy:
+    def _hierarchy(self, chain: Chain) -> Hierarchy:
         """A profile's variances already hold the spread between speakers, and are not widened again."""
-        own = self._settings.hierarchy
-        settings = replace(own, widening=0 if basis.is_warped else own.widening)
-        return Hierarchy(self.system, self.gmm(basis), settings)
+        settings = self._settings.hierarchy
+        return Hierarchy(
+            self.system, self.gmm(chain), replace(settings, widening=0) if chain.source == "profile" else settings
+        )
 
-    def gmm(self, basis: Basis) -> GmmSet:
-        if basis not in self.bases:
-            raise ValueError(f"it lacks what the basis '{basis.name}' needs")
-        if basis.has_cohort and self._others is not None:
-            if basis not in self._cohort_gmms:
-                start, sums = self._hierarchy(PROFILE if basis.is_warped else TRANSFORM), self._others.sums
-                weights = adapted_weights(start.gmm, sums[:, -1], self._settings.pooled.weight_frames)
-                self._cohort_gmms[basis] = start.gmm.with_means(start.means(sums), weights)
-            return self._cohort_gmms[basis]
-        if basis.is_warped and self._profile is not None:
+    @cached_on_first_argument(16)
+    def gmm(self, chain: Chain) -> GmmSet:
+        if chain.has_cohort and self._others is not None:
+            before, sums = self._hierarchy(replace(chain, has_cohort=False)), self._others.sums
+            weights = adapted_weights(before.gmm, sums[:, -1], self._settings.pooled.weight_frames)
+            return before.gmm.with_means(before.means(sums), weights)
+        if chain.has_cohort or (chain.source == "profile" and self._profile is None):
+            raise ValueError(f"it lacks what '{chain.name()}' needs")
+        if chain.source == "profile" and self._profile is not None:
             return self._profile
-        return self.system.gmm if basis.is_transformed else self.system.unadapted.gmm
+        system = self._start.system if chain.source == "start" else self.system
+        return system.gmm if chain.transform else system.unadapted.gmm
 
-    def transforms(self, basis: Basis, folds: list[Fold], held_out: list[int | None]) -> list[Array | None]:
-        """A transform into the basis for each fold that is held out, where None holds out nothing."""
-        if not basis.is_transformed:
-            return [None] * len(held_out)
+    def transforms(self, chain: Chain, folds: list[Fold], held_out: list[int | None]) -> list[FeatureTransforms]:
+        """The chain's transforms for each fold that is held out, where None holds out nothing."""
+        first = self._start.model.transforms if chain.source == "start" else FeatureTransforms()
+        if chain.transform is None:
+            return [first] * len(held_out)
+        speech = [first.applied(fold.feats, fold.gaussians) for fold in folds]
+        fit = self._mdl if chain.transform == "mdl" else self._fmllr
+        return [own.after(first) for own in fit(chain, speech, held_out)]
+
+    def _mdl(self, chain: Chain, speech: _Speech, held_out: list[int | None]) -> Iterator[FeatureTransforms]:
+        is_sat = self.system.is_sat and chain.source == "system"
+        view = replace(self.system, gmm=self.gmm(chain), origin=self.system)
+        fresh = MdlLearner(view if is_sat else replace(view, unadapted_gmm=None), self._settings)
+        stats = [(fresh.accumulate(feats, gaussians, gaussians), len(feats)) for feats, gaussians in speech]
+        for fold in held_out:
+            learner = fresh.fork()
+            for part in (part for index, part in enumerate(stats) if index != fold):
+                learner.add(*part)
+            yield learner.estimate().model.transforms or FeatureTransforms(identity(view.gmm.dim))
+
+    def _fmllr(self, chain: Chain, speech: _Speech, held_out: list[int | None]) -> Iterator[FeatureTransforms]:
+        """The prior is centred on the enrolment's transform, on the cohort's mean one, or on the identity."""
         system, auto, centre = self.system, self._settings.auto, None
-        frames = auto.sat_transform_frames if system.is_sat else auto.transform_frames
+        # Only a SAT model expects a transform.
+        is_sat = (self._start.system if chain.source == "start" else system).is_sat and chain.source != "profile"
+        frames = auto.sat_transform_frames if is_sat else auto.transform_frames
         if self.enrolment is not None and self.enrolment.transform is not None:
             centre = self.enrolment.transform.astype(np.float64)
-            frames += min(float(self.enrolment.seen.sums[:, -1].sum()), _MOST_ENROLLED_FRAMES)
-        elif basis.has_cohort and self._others is not None:
+            frames += min(float(self.enrolment.moments.sums[:, -1].sum()), _MOST_ENROLLED_FRAMES)
+        elif chain.has_cohort and self._others is not None:
             centre = self._others.entry / self._others.frames
-        weights, stats = system.silence_weighted(auto.silence_weight), []
-        for fold in folds:
-            gaussians = fold.gaussians.scaled(weights[fold.gaussians.ids])
-            stats.append(estimation.collect(self.gmm(basis), whole_model(system), fold.feats, gaussians))
+        weights, whole = system.silence_weighted(auto.silence_weight), whole_model(system)
+        stats = [estimation.collect(self.gmm(chain), whole, x, g.scaled(weights[g.ids])) for x, g in speech]
         settings = replace(self._settings.fmllr, prior_frames=frames, silence_weight=auto.silence_weight)
-        nothing = ClassStats.empty(1, system.gmm.dim)
-        rests = (summed([nothing, *(part for i, part in enumerate(stats) if i != fold)]) for fold in held_out)
-        return [self._transform(rest[0], settings, centre).astype(np.float32) for rest in rests]
+        known = self._known if is_sat and not self.enrolment else None
+        for fold in held_out:
+            data = summed([ClassStats.empty(1, system.gmm.dim), *(s for i, s in enumerate(stats) if i != fold)])[0]
+            # A blend of the training speakers is nearer than the identity, and earns a firmer prior.
+            blend = None if known is None else likeliest_blend(data, known, centre)
+            prior = settings if blend is None else replace(settings, prior_frames=auto.blend_frames)
+            transform = map_transform(system, data, prior, centre if blend is None else blend)
+            yield FeatureTransforms(transform.astype(np.float32))
 
-    def _transform(self, data: FmllrStats, settings: FmllrSettings, centre: Array | None) -> Array:
-        """A centre among the training speakers is nearer than the identity, and earns a firmer prior."""
-        blend = None if self._known is None or self.enrolment else likeliest_blend(data, self._known, centre)
-        if blend is not None:
-            centre, settings = blend, replace(settings, prior_frames=self._settings.auto.blend_frames)
-        return map_transform(self.system, data, settings, centre)
+    def statistics(self, folds: list[Fold], entry: Array, transforms: FeatureTransforms) -> SpeakerStats:
+        moments = [SparseMoments.of(fold, transforms, self.system.gmm.num_gauss) for fold in folds]
+        return SpeakerStats(moments, entry, self.enrolment.moments if self.enrolment else None)
 
-    def statistics(self, folds: list[Fold], entry: Array, transform: Array | None) -> SpeakerStats:
-        seen = [SparseMoments.of(fold, transform, self.system.gmm.num_gauss) for fold in folds]
-        return SpeakerStats(seen, entry, self.enrolment.seen if self.enrolment else None)
+    def model(self, chain: Chain, transforms: FeatureTransforms) -> AcousticModel:
+        return AcousticModel(self.system.transitions, self.gmm(chain)).with_transforms(transforms)
 
-    def bare(self, basis: Basis, transform: Array | None) -> AcousticModel:
-        return AcousticModel(self.system.transitions, self.gmm(basis), transform)
+    def _pooled(self, hierarchy: Hierarchy, moments: Moments) -> GmmSet:
+        gmm, settings, auto, counts = hierarchy.gmm, self._settings, self._settings.auto, moments.sums[:, -1]
+        if auto.streams == ("hierarchical",):
+            means = hierarchy.means(moments.sums)
+        else:
+            view = replace(self.system, gmm=gmm, unadapted_gmm=None, origin=self.system)
+            learner = PooledLearner(view, replace(settings, pooled=replace(settings.pooled, streams=auto.streams)))
+            learner.add(PooledStats(moments.sums, learner.stats.transitions), 1)
+            means = learner.estimate().model.gmm.means
+        frames = auto.phone_variance_frames, auto.gaussian_variance_frames
+        scales = hierarchy.variance_scales(moments, means, *frames) if auto.variances else None
+        return hierarchy.predictive(means, adapted_weights(gmm, counts, settings.pooled.weight_frames), counts, scales)
 
-    def refiner(self, basis: Basis, transform: Array | None, own: SpeakerStats) -> Refiner:
-        return Refiner(self.system, self._settings, self._hierarchy(basis), own, transform)
+    def fold_models(
+        self, chain: Chain, transforms: FeatureTransforms, own: SpeakerStats | None, *, is_final: bool = False
+    ) -> Callable[[int | None], AcousticModel]:
+        """From a fold to the model whose means, weights and variances come from the other folds of `own`.
+
+        Without `own`, all get the chain's model. `is_final` adds the changes of `search_form`, after which the scores
+        are no true likelihoods.
+        """
+        bare, system, auto = self.model(chain, transforms), self.system, self._settings.auto
+        if own is None:
+            return lambda _: bare
+        hierarchy = self._hierarchy(chain)
+
+        @functools.lru_cache(1)
+        def model(fold: int | None) -> AcousticModel:
+            moments = own.without(fold, transforms, system.gmm)
+            if not moments.sums[:, -1].any():
+                return bare
+            gmm = self._pooled(hierarchy, moments)
+            if is_final and chain.source != "start":  # a start that `auto` made has them already
+                share = min(own.frames / auto.volume_frames, 1)
+                gmm = with_volume_weight(gmm, system.mass, 1 + share * (auto.volume_weight - 1))
+                gmm = with_noise(gmm, system, auto)  # last, or the volume weight would favour its width
+            return replace(bare, gmm=gmm)
+
+        return model
 
 
 def build_common_parts(system: System, settings: Settings) -> None:
     """They are cached. Built before a fork, they serve the jobs of every step."""
     prior_frame(system, settings.auto.silence_weight)
     Hierarchy(system, system.gmm, settings.hierarchy)
+
+
+def regtree_sizes_of_auto(settings: Settings) -> list[int]:
+    sizes = PooledLearner.tree_sizes(replace(settings, pooled=replace(settings.pooled, streams=settings.auto.streams)))
+    of_mdl = MdlLearner.tree_sizes(settings) if "mdl" in settings.auto.transforms else []
+    return [*regtree_sizes(settings.hierarchy), *sizes, *of_mdl]
 
 
 def cohort_without(everyone: Cohort | None, own: SpeakerStats, gmm: GmmSet) -> Cohort | None:
@@ -164,14 +202,3 @@ def cohort_without(everyone: Cohort | None, own: SpeakerStats, gmm: GmmSet) -> C
     others = Cohort(sums, everyone.frames - mine.frames, everyone.entry - mine.entry)
     others.sums[others.sums[:, -1] < _EMPTY] = 0
     return others if others.frames[0] >= 1 else None
-
-
-def fold_models(
-    speaker: SpeakerBases, basis: Basis, transform: Array | None, own: SpeakerStats | None, *, is_final: bool
-) -> Callable[[int | None], AcousticModel]:
-    """From the fold that is left out to its model. Without `own`, all get the bare basis."""
-    if own is not None:
-        refiner = speaker.refiner(basis, transform, own)
-        return functools.lru_cache(1)(refiner.final_model if is_final else refiner.model)
-    bare = speaker.bare(basis, transform)
-    return lambda _: bare

@@ -6,12 +6,11 @@ from itertools import pairwise
 import numpy as np
 
 from kaldiadapt.arrays import Array
-from kaldiadapt.methods.auto.chains import Basis
 from kaldiadapt.methods.kernels import scatter_rows
 from kaldiadapt.methods.statistics import Moments, Statistics, first_order, group_sums, second_order
 from kaldiadapt.model.gmm import GmmSet
 from kaldiadapt.model.posteriors import Posteriors
-from kaldiadapt.model.transforms import apply_transform, squared_up
+from kaldiadapt.model.transforms import FeatureTransforms
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +36,7 @@ class Fold:
 
 @dataclass(eq=False)
 class Cohort(Statistics):
-    """What some speakers have said, each behind the transform through which they entered."""
+    """What some speakers have said, each after the transform through which they entered."""
 
     sums: Array  # [gauss, dim + 1]
     frames: Array  # [1]
@@ -53,12 +52,14 @@ class SparseMoments:
     squares: Array | None = None  # [ids, dim]
 
     @classmethod
-    def of(cls, fold: Fold, transform: Array | None, num_gauss: int) -> "SparseMoments":
-        """Sums are of the untransformed features, which any transform can act on. Squares lie behind this one."""
+    def of(cls, fold: Fold, transforms: FeatureTransforms, num_gauss: int) -> "SparseMoments":
+        """Sums are of the untransformed features, which any transform can act on. Squares are taken after these."""
         is_seen = np.bincount(fold.gaussians.ids, fold.gaussians.weights, num_gauss) > 0
-        places = replace(fold.gaussians, ids=np.maximum(np.cumsum(is_seen) - 1, 0)[fold.gaussians.ids])
+        place_of = np.maximum(np.cumsum(is_seen) - 1, 0)
+        places = replace(fold.gaussians, ids=place_of[fold.gaussians.ids])
+        rows, gaussians = transforms.applied(fold.feats, fold.gaussians)
         ids, room = np.flatnonzero(is_seen), max(int(is_seen.sum()), 1)
-        squares = second_order(apply_transform(transform, fold.feats), places, room)
+        squares = second_order(rows, replace(gaussians, ids=place_of[gaussians.ids]), room)
         return cls(ids, first_order(fold.feats, places, room)[: len(ids)], squares[: len(ids)])
 
     @classmethod
@@ -72,9 +73,9 @@ class SparseMoments:
         sums, squares = np.concatenate([self.sums, other.sums]), np.concatenate([self.squares, other.squares])
         return SparseMoments(ids, group_sums(sums, places), group_sums(squares, places))
 
-    def with_transform(self, transform: Array | None, gmm: GmmSet) -> Moments:
+    def transformed(self, transforms: FeatureTransforms, gmm: GmmSet) -> Moments:
         """Where no squares were kept, the spread is taken to be the model's."""
-        sums = self.sums if transform is None else self.sums @ squared_up(transform).T.astype(np.float32)
+        sums = transforms.applied_to_sums(self.sums, self.ids)
         if self.squares is not None:
             return Moments(sums, self.squares)
         return Moments(
@@ -86,39 +87,32 @@ class SparseMoments:
 class Enrolment:
     """An earlier adaptation to the same speaker."""
 
-    basis: Basis
     transform: Array | None
-    seen: SparseMoments  # all behind that transform
+    moments: SparseMoments  # after that transform
 
 
 @dataclass(frozen=True, eq=False)
 class SpeakerStats:
     folds: list[SparseMoments]
     entry: Array  # the transform through which they enter the cohort
-    enrolled: SparseMoments | None = None  # behind its own transform, and never left out
+    enrolled: SparseMoments | None = None  # after its own transform, and never left out
 
     @property
     def frames(self) -> float:
-        return sum(float(seen.sums[:, -1].sum()) for seen in (*self.folds, self.enrolled) if seen is not None)
+        return sum(float(part.sums[:, -1].sum()) for part in (*self.folds, self.enrolled) if part is not None)
 
-    def without(self, fold: int | None, transform: Array | None, gmm: GmmSet) -> Moments:
-        total = Moments(
-            np.zeros((gmm.num_gauss, gmm.dim + 1), np.float32), np.zeros((gmm.num_gauss, gmm.dim), np.float32)
-        )
-        parts = [(seen, transform) for index, seen in enumerate(self.folds) if index != fold]
-        for seen, through in parts if self.enrolled is None else [*parts, (self.enrolled, None)]:
-            own, places = seen.with_transform(through, gmm), np.arange(len(seen.ids), dtype=np.int32)
-            for totals, rows in ((total.sums, own.sums), (total.squares, own.squares)):
-                scatter_rows(
-                    totals,
-                    seen.ids.astype(np.int32),
-                    np.ascontiguousarray(rows),
-                    places,
-                    np.ones(len(places), np.float32),
-                )
+    def without(self, fold: int | None, transforms: FeatureTransforms, gmm: GmmSet) -> Moments:
+        """The moments of all other folds, after `transforms`."""
+        total = Moments(*(np.zeros((gmm.num_gauss, width), np.float32) for width in (gmm.dim + 1, gmm.dim)))
+        parts = [(part, transforms) for index, part in enumerate(self.folds) if index != fold]
+        for part, through in parts if self.enrolled is None else [*parts, (self.enrolled, FeatureTransforms())]:
+            moments, ids = part.transformed(through, gmm), part.ids.astype(np.int32)
+            places, ones = np.arange(len(ids), dtype=np.int32), np.ones(len(ids), np.float32)
+            scatter_rows(total.sums, ids, np.ascontiguousarray(moments.sums), places, ones)
+            scatter_rows(total.squares, ids, np.ascontiguousarray(moments.squares), places, ones)
         return total
 
     def contribution(self, gmm: GmmSet) -> Cohort:
-        sums = replace(self, enrolled=None).without(None, self.entry, gmm).sums
+        sums = replace(self, enrolled=None).without(None, FeatureTransforms(self.entry), gmm).sums
         frames = sums[:, -1].sum(keepdims=True)
         return Cohort(sums, frames, frames * self.entry)

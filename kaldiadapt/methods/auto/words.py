@@ -3,20 +3,19 @@
 import numpy as np
 
 from kaldiadapt.arrays import Array
-
-_PRIOR_COUNT = 0.3  # words come in bursts, so a single sighting of a rare one says much
-_OTHERS_WEIGHT = 0.3  # of a word that another speaker said
-_RATIOS = 1 / 8, 20.0  # they bound the harm where the words that were counted are unlike those to come
+from kaldiadapt.settings import AutoSettings
 
 
-def word_costs(frequencies: Array, own: Array, others: Array, share: float) -> Array:
+def word_costs(frequencies: Array, own: Array, others: Array, settings: AutoSettings) -> Array:
     """[words]: what to add to the graph's cost of each, from the speaker's counts and those of other speakers.
 
     A count is Poisson, at the graph's rate times a ratio whose gamma prior has mean 1. Of the logarithm of that
-    ratio's posterior mean, `share` applies.
+    ratio's posterior mean, `word_share` applies.
     """
-    counts = own + _OTHERS_WEIGHT * others
-    ratios = (counts + _PRIOR_COUNT) / (counts.sum() * frequencies + _PRIOR_COUNT)
-    costs = -share * np.log(np.clip(ratios, *_RATIOS), dtype=np.float32)
+    counts, prior = own + settings.word_others_weight * others, settings.word_prior_count
+    ratios = (counts + prior) / (counts.sum() * frequencies + prior)
+    costs = -settings.word_share * np.log(
+        ratios.clip(settings.word_min_ratio, settings.word_max_ratio), dtype=np.float32
+    )
     costs[0] = 0
     return costs

@@ -19,8 +19,11 @@ _RIDGE_FRAMES = 1e-6  # keeps constant features from making the estimate singula
 
 
 class GlobalFmllrLearner(Learner[ClassStats]):
+    """W = argmax count log|A| + sum_d (w_d . k_d - w_d' G_d w_d / 2), a row at a time (Gales, 1998)."""
+
     kind = "transform"
     group_frames = 20_000
+    posterior_floor = 1e-5
     memory: Array  # the transform as last settled
 
     def __init__(self, system: System, settings: Settings, prior: SpeakerPrior | None = None) -> None:
@@ -31,8 +34,7 @@ class GlobalFmllrLearner(Learner[ClassStats]):
     def _named_arrays(self) -> dict[str, Array]:
         return self.stats.named_arrays() | {"transform": self.memory}
 
-    def collect(self, model: AcousticModel, feats: Array, states: Posteriors) -> ClassStats:
-        gaussians, _ = model.gaussian_posteriors(feats, states, floor=1e-5)
+    def accumulate(self, feats: Array, gaussians: Posteriors, states: Posteriors) -> ClassStats:
         return collect_global(self.system, feats, gaussians, self.settings.fmllr.silence_weight)
 
     def _solve(self) -> Estimate:
@@ -46,8 +48,8 @@ class GlobalFmllrLearner(Learner[ClassStats]):
         report = Report(changed=form != "unchanged", gain_per_frame=round(gain, 4), choice=form)
         return Estimate(system.with_transform(transform.astype(np.float32)), report)
 
-    def _settle(self) -> None:
-        self.memory = np.array(self.estimate().model.transform)
+    def _settle(self, model: AcousticModel) -> None:
+        self.memory = np.array(model.transform)
 
     def _settled_model(self) -> AcousticModel:
         return self.system.with_transform(self.memory)

@@ -1,10 +1,9 @@
 """One transform for all of a speaker's frames: its statistics, and its estimate under a prior."""
 
-import functools
-
 import numpy as np
 
 from kaldiadapt.arrays import Array
+from kaldiadapt.caching import cached_on_first_argument
 from kaldiadapt.methods.fmllr import estimation
 from kaldiadapt.methods.fmllr.estimation import ClassStats, FmllrStats
 from kaldiadapt.model.posteriors import Posteriors
@@ -22,7 +21,7 @@ def block_size(form: str, system: System) -> int | None:
     return {"bias": 0, "diagonal": 1, "block": dim // pipeline.num_blocks if has_blocks else None, "full": dim}[form]
 
 
-@functools.lru_cache(maxsize=2)
+@cached_on_first_argument(2)
 def whole_model(system: System) -> RegressionTree:
     return RegressionTree.single(system.gmm.num_gauss)
 
@@ -32,7 +31,7 @@ def collect_global(system: System, feats: Array, gaussians: Posteriors, silence_
     return estimation.collect(system.gmm, whole_model(system), feats, weighted)
 
 
-@functools.lru_cache(maxsize=4)
+@cached_on_first_argument(4)
 def prior_frame(system: System, silence_weight: float) -> FmllrStats:
     mass = system.mass * system.silence_weighted(max(silence_weight, 1e-6))
     return estimation.expected_stats(system.gmm, whole_model(system), mass / mass.sum())[0]

@@ -1,12 +1,12 @@
 """MDL tree-cut fMLLR (Wang and Zhao): the cut and the forms with the shortest description of the data."""
 
-import functools
 from collections import Counter
 from dataclasses import replace
 
 import numpy as np
 
 from kaldiadapt.arrays import Array
+from kaldiadapt.caching import cached_on_first_argument
 from kaldiadapt.methods.fmllr import estimation
 from kaldiadapt.methods.fmllr.estimation import ClassStats, FmllrStats
 from kaldiadapt.methods.fmllr.single import block_size, map_transform, whole_model
@@ -22,7 +22,7 @@ from kaldiadapt.model.transforms import ClassTransforms, identity, log_jacobian,
 from kaldiadapt.settings import MdlSettings, Settings
 
 
-@functools.lru_cache(maxsize=2)
+@cached_on_first_argument(2)
 def _priors(system: System, tree: RegressionTree, settings: MdlSettings) -> list[tuple[FmllrStats, float]]:
     """For every node, the model's own expected statistics, and their information on a full matrix."""
     mass = system.mass * system.silence_weighted(max(settings.silence_weight, 1e-6))
@@ -32,7 +32,16 @@ def _priors(system: System, tree: RegressionTree, settings: MdlSettings) -> list
 
 
 class MdlLearner(Learner[ClassStats]):
+    """For each node of the regression tree and each form, the MAP transform W and its description length
+
+        L = -log p(O | W) - log p(W) + penalty (logdet(I_data + I_prior) + D (1 - log 4)) / 2,
+
+    where D counts the free parameters. The cut has the least sum: L*(node) = min(L(node), L*(left) + L*(right)).
+    From Wang and Zhao, "Optimal on-line Bayesian model selection for speaker adaptation".
+    """
+
     group_frames = 20_000
+    posterior_floor = 0.02
     memory: ClassTransforms  # as last settled, with room for a transform for every leaf
 
     @classmethod
@@ -59,8 +68,7 @@ class MdlLearner(Learner[ClassStats]):
         settled = {"transforms": self.memory.matrices, "class_of_leaf": self.memory.class_of_leaf}
         return self.stats.named_arrays() | settled
 
-    def collect(self, model: AcousticModel, feats: Array, states: Posteriors) -> ClassStats:
-        gaussians, _ = model.gaussian_posteriors(feats, states, floor=0.02)
+    def accumulate(self, feats: Array, gaussians: Posteriors, states: Posteriors) -> ClassStats:
         weights = np.where(self.system.is_silence[gaussians.ids], self._settings.silence_weight, 1.0)
         return estimation.collect(self.system.gmm, self.tree, feats, gaussians.scaled(weights))
 
@@ -125,8 +133,7 @@ class MdlLearner(Learner[ClassStats]):
         transforms = ClassTransforms(matrices, class_of_leaf)
         return AcousticModel(self.system.transitions, self.system.gmm, None, transforms, self.tree)
 
-    def _settle(self) -> None:
-        model = self.estimate().model
+    def _settle(self, model: AcousticModel) -> None:
         transforms = model.class_transforms or ClassTransforms(np.array([model.transform]), np.zeros(1, np.int64))
         self.memory.matrices[:] = 0
         self.memory.matrices[: len(transforms.matrices)] = transforms.matrices

@@ -10,7 +10,6 @@ from kaldiadapt.methods.learner import Estimate, Learner
 from kaldiadapt.methods.pooled.learner import PooledLearner, PooledStats
 from kaldiadapt.methods.priors import SpeakerPrior
 from kaldiadapt.methods.statistics import Statistics, first_order, transition_counts
-from kaldiadapt.model.acoustic import AcousticModel
 from kaldiadapt.model.posteriors import Posteriors
 from kaldiadapt.model.system import System
 from kaldiadapt.model.transforms import squared_up
@@ -23,7 +22,7 @@ _TRANSFORM_ROUNDS = 2
 class CohortStats(Statistics):
     transitions: Array  # [ids + 1]
     raw: Array  # [gauss, dim + 1]: sums of the features as they are
-    normalised: Array | None = None  # and, on a SAT system, behind each speaker's transform
+    normalised: Array | None = None  # and, on a SAT system, after each speaker's transform
 
 
 class CohortLearner(Learner[CohortStats]):
@@ -48,9 +47,8 @@ class CohortLearner(Learner[CohortStats]):
     def _named_arrays(self) -> dict[str, Array]:
         return {name: values for name, values in vars(self.stats).items() if values is not None}
 
-    def collect(self, model: AcousticModel, feats: Array, states: Posteriors) -> CohortStats:
+    def accumulate(self, feats: Array, gaussians: Posteriors, states: Posteriors) -> CohortStats:
         system, settings = self.estimate().system or self.system, self.settings.fmllr
-        gaussians, _ = model.gaussian_posteriors(feats, states)
         transitions = transition_counts(states, system.transitions.num_ids)
         if not system.is_sat:
             return CohortStats(transitions, first_order(feats, gaussians, system.gmm.num_gauss))

@@ -3,11 +3,12 @@
 Each level has a normal prior centred on the level above, so a level moves only as far as its own data justify.
 """
 
-import functools
+from dataclasses import replace
 
 import numpy as np
 
 from kaldiadapt.arrays import Array
+from kaldiadapt.caching import cached_on_first_argument
 from kaldiadapt.methods.pooled import kernels
 from kaldiadapt.methods.pooled.mllr import TreeMllr
 from kaldiadapt.methods.pooled.smooth import SmoothShifts
@@ -15,8 +16,6 @@ from kaldiadapt.methods.statistics import Moments, group_sums, observed_offsets
 from kaldiadapt.model.gmm import GmmSet
 from kaldiadapt.model.system import System
 from kaldiadapt.settings import HierarchySettings
-
-_SILENCE_SHARE = 0.1  # silence must not set the scale of the priors for speech
 
 
 def adapted_weights(gmm: GmmSet, counts: Array, prior_frames: float) -> Array:
@@ -39,19 +38,19 @@ def nested_shifts(precisions: Array, pulls: Array, levels: list[tuple[Array | No
 
 
 def gain_per_frame(gmm: GmmSet, means: Array, sums: Array) -> float:
-    """What the new means alone add to the log-likelihood of the frames behind `sums`."""
+    """What the new means alone add to the log-likelihood of the frames that gave `sums`."""
     return kernels.gain(sums, gmm.means, np.ascontiguousarray(means), gmm.inv_vars) / max(float(sums[:, -1].sum()), 1)
 
 
-def _speech_mass(system: System) -> Array:
-    mass = system.mass * system.silence_weighted(_SILENCE_SHARE)
+def _speech_mass(system: System, settings: HierarchySettings) -> Array:
+    mass = system.mass * system.silence_weighted(settings.silence_weight)
     return mass / mass.sum()
 
 
-@functools.lru_cache(maxsize=2)
-def _smooth_shifts(system: System, directions: int, reach: float) -> SmoothShifts:
-    """Over the system's own means, whichever basis is adapted: Gaussians that were near one another stay so."""
-    return SmoothShifts(system.gmm, _speech_mass(system), directions, reach)
+@cached_on_first_argument(2)
+def _smooth_shifts(system: System, settings: HierarchySettings) -> SmoothShifts:
+    """Over the trained means, whichever model is adapted: Gaussians that were near one another stay so."""
+    return SmoothShifts(system.gmm, _speech_mass(system, settings), settings)
 
 
 def regtree_sizes(settings: HierarchySettings) -> list[int]:
@@ -67,11 +66,11 @@ class Hierarchy:
     def __init__(
         self, system: System, gmm: GmmSet, settings: HierarchySettings, stiffness: Array | None = None
     ) -> None:
-        self.gmm, self._settings, mass = gmm, settings, _speech_mass(system)
+        self.gmm, self._settings, mass = gmm, settings, _speech_mass(system, settings)
         relative = np.ones(gmm.num_gauss) if stiffness is None else stiffness / np.median(stiffness)
         self._own_frames = (settings.gaussian_frames * relative).astype(np.float32)
         self._top = (
-            _smooth_shifts(system, settings.directions, settings.reach)
+            _smooth_shifts(system.trained, replace(settings, widening=0))
             if settings.directions
             else TreeMllr(gmm, system.regtree(settings.leaves), mass, gmm.dim)
         )
@@ -96,6 +95,10 @@ class Hierarchy:
         return top.offsets(top.shrunk(telling, offsets, own.bias_frames, own.scale_frames, own.mix_frames))
 
     def means(self, sums: Array) -> Array:
+        """[gauss, dim]: the posterior of mean = prior mean + smooth(prior mean) + phone's + pdf's + own shift.
+
+        `sums` [gauss, dim + 1] holds each Gaussian's weighted sum of [x, 1].
+        """
         gmm, sums = self.gmm, np.ascontiguousarray(sums, np.float32)
         telling, totals = self._telling(sums[:, -1]), np.zeros((2, gmm.num_pdfs, gmm.dim), np.float32)
         means = np.ascontiguousarray(self._top_shifts(sums, telling), np.float32)

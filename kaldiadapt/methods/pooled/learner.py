@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from kaldiadapt.arrays import Array
+from kaldiadapt.caching import cached_on_first_argument
 from kaldiadapt.errors import KaldiAdaptError
 from kaldiadapt.methods.fmllr.estimation import ClassStats
 from kaldiadapt.methods.fmllr.single import block_size, collect_global, map_transform
@@ -26,13 +27,13 @@ from kaldiadapt.settings import Settings
 _EVOLVING = ("qb", "correlated")  # the others are functions of the total statistics
 
 
-@functools.lru_cache(maxsize=2)
+@cached_on_first_argument(2)
 def _hierarchy(system: System, settings: Settings, prior: SpeakerPrior | None) -> Hierarchy:
     stiffness = None if prior is None else 1 / (1 / prior.frames).mean(axis=1)
     return Hierarchy(system, system.gmm, settings.hierarchy, stiffness)
 
 
-@functools.lru_cache(maxsize=2)
+@cached_on_first_argument(2)
 def _tree_mllr(system: System, form: str, leaves: int) -> TreeMllr:
     return TreeMllr(system.gmm, system.regtree(leaves), system.mass, block_size(form, system) or system.gmm.dim)
 
@@ -54,7 +55,14 @@ class _Memory:
 
 
 class PooledLearner(Learner[PooledStats]):
-    """Sums are kept for untransformed features, so on a SAT system the speaker's transform can keep improving."""
+    """Each stream gives every mean a normal posterior N(m_i, U_i). With weights e_i from the counts, the pool is
+
+        m = sum e_i m_i,    U = sum e_i (U_i + (m_i - m)^2).
+
+    From Huo and Ma, "Online adaptive learning of continuous-density hidden Markov models based on multiple-stream prior
+    evolution and posterior pooling". Sums are kept for untransformed features, so on a SAT system the speaker's
+    transform can keep improving.
+    """
 
     kind = "models"
     memory: _Memory
@@ -94,8 +102,8 @@ class PooledLearner(Learner[PooledStats]):
             arrays |= stats.fmllr.named_arrays() | {"working.transform": memory.transform}
         return arrays
 
-    def collect(self, model: AcousticModel, feats: Array, states: Posteriors) -> PooledStats:
-        system, (gaussians, _) = self.system, model.gaussian_posteriors(feats, states)
+    def accumulate(self, feats: Array, gaussians: Posteriors, states: Posteriors) -> PooledStats:
+        system = self.system
         return PooledStats(
             first_order(feats, gaussians, system.gmm.num_gauss),
             transition_counts(states, system.transitions.num_ids),
@@ -131,7 +139,7 @@ class PooledLearner(Learner[PooledStats]):
         return quasi_bayes(belief, block, gmm.inv_vars, self.prior if name == "correlated" else None)
 
     def _transformed_sums(self) -> tuple[Array | None, Array, Array]:
-        """The speaker's transform, and behind it all the sums and those of the current block."""
+        """The speaker's transform, and after it all the sums and those of the current block."""
         sums, block = self.stats.sums, self.memory.block
         if self.stats.fmllr is None:
             return None, sums, sums if block is None else block
@@ -177,8 +185,8 @@ class PooledLearner(Learner[PooledStats]):
         )
         return Estimate(AcousticModel(transitions, gmm, transform), report)
 
-    def _settle(self) -> None:
-        model, memory = self.estimate().model, self.memory
+    def _settle(self, model: AcousticModel) -> None:
+        memory = self.memory
         if memory.block is not None:
             beliefs, pooled = self._evolved(*self._transformed_sums()[1:])
             # (a) all restart from the pool, (b) none does, (c) only the first of several does.

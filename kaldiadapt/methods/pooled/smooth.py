@@ -5,17 +5,16 @@ import numpy as np
 from kaldiadapt.arrays import Array
 from kaldiadapt.methods.pooled.kernels import regression_rows
 from kaldiadapt.model.gmm import GmmSet
+from kaldiadapt.settings import HierarchySettings
 
-_LANDMARKS_PER_DIRECTION = 2
-_LINEAR_SHARE = 0.075  # of the prior variance, for an affine map that reaches all means alike
 _BLOCK_ROWS = 1024  # so many rows of directions stay in the cache
 
 
-def prior_covariance(points: Array, others: Array) -> Array:
+def prior_covariance(points: Array, others: Array, linear_share: float) -> Array:
     """[points, others], of the shifts at positions that are measured in units of the reach."""
     products = points @ others.T
     distances = (points**2).sum(axis=1)[:, None] + (others**2).sum(axis=1) - 2 * products
-    return np.exp(-distances) + _LINEAR_SHARE * (2 * products + 1)
+    return np.exp(-distances) + linear_share * (2 * products + 1)
 
 
 def positions(gmm: GmmSet, mass: Array, reach: float) -> Array:
@@ -30,19 +29,20 @@ class SmoothShifts:
     An estimate is then a ridge regression on these, and one small system serves all dimensions.
     """
 
-    def __init__(self, gmm: GmmSet, mass: Array, count: int, reach: float) -> None:
-        points, ladder, wanted = positions(gmm, mass, reach), np.cumsum(np.sqrt(mass)), _LANDMARKS_PER_DIRECTION * count
+    def __init__(self, gmm: GmmSet, mass: Array, settings: HierarchySettings) -> None:
+        count, wanted = settings.directions, settings.landmarks_per_direction * settings.directions
+        points, ladder = positions(gmm, mass, settings.reach), np.cumsum(np.sqrt(mass))
         landmarks = points
         if len(points) > wanted:
             landmarks = points[np.unique(np.searchsorted(ladder, (np.arange(wanted) + 0.5) / wanted * ladder[-1]))]
-        values, vectors = np.linalg.eigh(prior_covariance(landmarks, landmarks))
+        values, vectors = np.linalg.eigh(prior_covariance(landmarks, landmarks, settings.linear_share))
         kept = np.flatnonzero(values > 1e-6 * values[-1])[-count:]
         projection = (vectors[:, kept] / np.sqrt(values[kept])).astype(np.float32)
         points, landmarks = points.astype(np.float32), landmarks.astype(np.float32)
         self._directions = np.empty((len(points), len(kept)), np.float32)
         for start in range(0, len(points), _BLOCK_ROWS):
             span = slice(start, start + _BLOCK_ROWS)
-            self._directions[span] = prior_covariance(points[span], landmarks) @ projection
+            self._directions[span] = prior_covariance(points[span], landmarks, settings.linear_share) @ projection
 
     def fitted(self, sums: Array, means: Array, counts: Array, prior_frames: float) -> Array:
         """[gauss, dim]: the posterior mean, where the offset of sums[g] from means[g] counts as counts[g] frames."""

@@ -86,6 +86,9 @@ class ProfileTree:
             level = [child for node in level for child in children(node)]
         raise KaldiAdaptError(f"The tree has no node '{name}'. Write 'root', or a name from the column of choices.")
 
+    def node_model(self, name: str) -> AcousticModel:
+        return self.model(self.find(name))
+
     def _coordinates(self) -> tuple[Array, Array]:
         """Each Gaussian's mean with a 1 after it, and its variances."""
         base, cepstral = self._base, self.cepstral
