@@ -19,6 +19,8 @@ align:  # as in steps/align_si.sh, with wider beams
   frame_shift: 0.01  # seconds, for CTM files
   careful: false  # as in gmm-align-compiled: fail where the speech seems to go on after the transcript
   boost_silence: 1.0  # a factor on the likelihood of optional silence
+  boundaries: auto  # of CTM files and TextGrids: frames of the best path, or posterior means; auto is the second for an MFA model
+  boundary_scale: 1.0  # of all costs, for those posteriors; below 1, more paths count
 
 fmllr:  # plain global fMLLR, as gmm-est-fmllr gives it
   form: full  # unchanged, bias, diagonal, block or full

@@ -3,6 +3,10 @@
 import contextlib
 import functools
 import importlib
+import logging
+import os
+import stat
+import tempfile
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -34,27 +38,70 @@ def _drop_stale_code(cache: Path) -> None:
 def _load_lightly(load: Callable[[Any, Any], Any], signature: Any, context: Any) -> Any:
     """Numba readies its whole compiler before it reads its cache, which takes half a second.
 
-    Cached code needs only the runtime. Where there is none, compiling readies the rest.
+    Cached code needs only the runtime. Where there is none, compiling readies the rest. This leans on Numba's private
+    parts, so after any failure the cache is read in Numba's own way.
     """
-    from numba.core.runtime import rtsys
-
-    context.refresh = functools.partial(rtsys.initialize, context)
     try:
+        from numba.core.runtime import rtsys
+
+        context.refresh = functools.partial(rtsys.initialize, context)
+        try:
+            return load(signature, context)
+        finally:
+            del context.refresh
+    except Exception:
         return load(signature, context)
-    finally:
-        del context.refresh
+
+
+@functools.cache
+def _use_temporary_cache() -> bool:
+    """For an installation and a home that cannot be written. Cached code is run, so the folder must be private."""
+    import numba
+
+    with contextlib.suppress(OSError):
+        folder = Path(tempfile.gettempdir(), f"kaldiadapt-numba-{os.getuid()}")
+        folder.mkdir(0o700, exist_ok=True)
+        if folder.lstat().st_uid == os.getuid() and folder.lstat().st_mode & 0o170077 == stat.S_IFDIR:
+            numba.config.CACHE_DIR = str(folder)
+            return True
+    return False
+
+
+@functools.cache
+def _announce_compiling() -> None:
+    from numba.core import event
+
+    class Announcer(event.Listener):
+        has_spoken = False
+
+        def on_start(self, _: object) -> None:
+            if not self.has_spoken:
+                self.has_spoken = True
+                logging.getLogger("kaldiadapt").info("Compiling for this machine. Later runs start at once")
+
+        def on_end(self, _: object) -> None:
+            pass
+
+    event.register("numba:compile", Announcer())
 
 
 def _compiled(function: Callable[..., Any], **options: Any) -> Any:
     import numba
 
-    kernel = numba.njit(cache=True, fastmath=_FAST_MATH, error_model="numpy", no_cfunc_wrapper=True, **options)(
-        function
+    _announce_compiling()
+    jit = functools.partial(
+        numba.njit, function, fastmath=_FAST_MATH, error_model="numpy", no_cfunc_wrapper=True, **options
     )
+    try:
+        kernel = jit(cache=True)
+    except RuntimeError:  # it found no folder for its cache
+        kernel = jit(cache=_use_temporary_cache())
     if hasattr(kernel, "stats"):  # not under NUMBA_DISABLE_JIT
-        _drop_stale_code(Path(kernel.stats.cache_path))
+        if kernel.stats.cache_path:
+            _drop_stale_code(Path(kernel.stats.cache_path))
         if numba.version_info.short <= _NEWEST_KNOWN_NUMBA:
-            kernel._cache.load_overload = functools.partial(_load_lightly, kernel._cache.load_overload)
+            with contextlib.suppress(AttributeError):
+                kernel._cache.load_overload = functools.partial(_load_lightly, kernel._cache.load_overload)
         _kernels[f"{function.__module__}:{function.__name__}"] = kernel
     return kernel
 

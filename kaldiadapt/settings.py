@@ -52,6 +52,8 @@ class AlignSettings:
     frame_shift: float = _number(0.01, high=1)
     careful: bool = False
     boost_silence: float = _number(1.0, 1e-3, 1e3)
+    boundaries: str = _choice("auto", "auto", "frames", "posterior")
+    boundary_scale: float = _number(1.0, 0.01, 100)
 
 
 @dataclass(frozen=True)

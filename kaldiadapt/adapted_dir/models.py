@@ -7,13 +7,14 @@ from pathlib import Path
 
 import numpy as np
 
-from kaldiadapt.adapted_dir.reader import MANIFEST, Adaptation, KaldiTransforms, opened, read_result
+from kaldiadapt.adapted_dir.reader import Adaptation, KaldiTransforms, opened
 from kaldiadapt.arrays import Array
 from kaldiadapt.caching import cached_on_first_argument
 from kaldiadapt.errors import log
 from kaldiadapt.methods.auto.words import word_costs
 from kaldiadapt.model.acoustic import AcousticModel
 from kaldiadapt.model.system import Start
+from kaldiadapt.runtime.checks import holds_stock_transforms, training_speakers
 from kaldiadapt.runtime.inputs import Inputs
 
 
@@ -24,9 +25,11 @@ class Models:
         self._inputs, self._folder = inputs, folder
         self.source: Adaptation | KaldiTransforms
         if folder is None:
-            self.source = KaldiTransforms(inputs.exp, inputs.system)
+            self.source = KaldiTransforms(inputs.exp, inputs.system, training_speakers(inputs))
+        elif holds_stock_transforms(folder, inputs):
+            self.source = KaldiTransforms(folder, inputs.system)
         else:
-            self.source = opened(inputs, folder) if (folder / MANIFEST).exists() else read_result(folder, inputs.system)
+            self.source = opened(inputs, folder)
 
     def key(self, utt: str) -> str | None:
         return self.source.key_of(utt, self._inputs.data.speaker_of[utt])
@@ -63,6 +66,11 @@ class Models:
         return word_costs(frequencies, np.maximum(own - guessed, 0), others, inputs.settings.auto)
 
     def announce_missing(self) -> None:
+        others = set(self._inputs.data.utterances_of) - set(self.source.specs) if self._folder is None else ()
+        if namesakes := sorted(name for name in others if name in self._inputs.training_transforms):
+            message = "%d speakers, such as '%s', have an id in the trans.N of %s, and no utterance that it aligned. "
+            message += "They are taken to be others; if they are the same people, add --adapted %s"
+            log.warning(message, len(namesakes), namesakes[0], self._inputs.exp, self._inputs.exp)
         missing = sorted({speaker for utt, speaker in self._inputs.data.speaker_of.items() if self.key(utt) is None})
         if self._folder is not None and missing:
             message = "%s has nothing for %d speakers, who stay unadapted: %s"

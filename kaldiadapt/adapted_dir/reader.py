@@ -1,7 +1,7 @@
 """Reading an adapted dir: which model belongs to whom, and each model expanded from its compact state."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -49,9 +49,9 @@ class KaldiTransforms:
 
     kind, default, regtree, words = "transform", None, None, WordCounts()
 
-    def __init__(self, folder: Path, system: System) -> None:
+    def __init__(self, folder: Path, system: System, keys: Iterable[str] | None = None) -> None:
         self.folder, self.system, self._table = folder, system, SpeakerTransforms(folder, system.gmm.dim)
-        self.spk2model = self.utt2model = {key: key for key in self._table.keys}
+        self.spk2model = self.utt2model = {key: key for key in (self._table.keys if keys is None else keys)}
         self.specs, self.stages = dict.fromkeys(self.spk2model, ModelSpec()), ["fmllr"]
 
     def key_of(self, utt: str, speaker: str) -> str | None:

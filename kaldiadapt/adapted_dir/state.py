@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from kaldiadapt.arrays import Array, with_zero_rows
-from kaldiadapt.features.mfcc import MfccOptions
 from kaldiadapt.io.bundles import Bundle
+from kaldiadapt.io.mfcc_conf import mfcc_options
 from kaldiadapt.methods.auto.statistics import Cohort, SparseMoments, SpeakerStats
 from kaldiadapt.methods.learner import Learner
 from kaldiadapt.methods.priors import SpeakerPrior
@@ -95,7 +95,7 @@ def _prior(arrays: Arrays, gmm: GmmSet) -> SpeakerPrior:
 
 
 def _cepstral(bundle: Bundle, system: System) -> CepstralModel:
-    cepstral = CepstralModel(MfccOptions(**bundle.meta["mfcc"]), *(bundle.arrays[name] for name in _CEPSTRAL))
+    cepstral = CepstralModel(mfcc_options(bundle.meta["mfcc"]), *(bundle.arrays[name] for name in _CEPSTRAL))
     detail = (system.gmm.num_gauss, cepstral.to_stacked.shape[1] - system.gmm.dim)
     fits = cepstral.detail_means.shape == cepstral.detail_variances.shape == detail and not cepstral.mfcc.fault()
     if not fits or len(cepstral.to_stacked) != system.pipeline.num_blocks * len(cepstral.scales):

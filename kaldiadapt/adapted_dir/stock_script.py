@@ -21,6 +21,9 @@ set -euo pipefail
 [ $# = 3 ] || { echo "Usage: $0 GRAPH DATA LATTICES.gz" >&2; exit 2; }
 graph=$1 data=$2 lattices=$3 here=$(dirname "$0") work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
+export KALDIADAPT_ADAPTED=$here
+[ ! -f "$here/models.scp" ] || awk '/[|]$/ { print; next } { n = split($0, part, ":")
+  print $1, ENVIRON["KALDIADAPT_ADAPTED"] "/models.ark:" part[n] }' "$here/models.scp" > "$work/models.scp"
 touch "$work/adapted" "$work/unadapted" "$work/adapted.scp" "$work/unadapted.scp"
 awk -v fallback=%s -v work="$work" 'FILENAME == ARGV[1] { by_utt[$1] = $2; next }
   FILENAME == ARGV[2] { by_spk[$1] = $2; next } FILENAME == ARGV[3] { unchanged[$1]; next }
@@ -74,7 +77,7 @@ def write_kaldi_script(
     arguments = {
         "transform": f"{model} {graph} ark:-",
         "regtree": f"{keys} {model} {classes}",
-        "models": f'{keys} {model} "scp:$here/models.scp" {graph} ark:-',
+        "models": f'{keys} {model} "scp:$work/models.scp" {graph} ark:-',
         "models+regtree": f'{keys} "$work/own.mdl" {classes}',
     }
     flags, unadapted = " ".join(search_flags(search)), "final.alimdl" if system.is_sat else "final.mdl"

@@ -30,7 +30,7 @@ from kaldiadapt.adapted_dir.word_counts import WordCounts
 from kaldiadapt.arrays import Array
 from kaldiadapt.errors import log
 from kaldiadapt.io.bundles import Bundle, write_bundle
-from kaldiadapt.io.expdir import EXP_FILES, copy_structure, write_system
+from kaldiadapt.io.expdir import EXP_FILES, write_system
 from kaldiadapt.io.matrices import encode_matrix
 from kaldiadapt.io.models import emit_gmm
 from kaldiadapt.io.records import write_record
@@ -69,6 +69,7 @@ def _write_transforms(
 def _copy_start(start: Adaptation | KaldiTransforms, target: Path) -> None:
     """What its models are expanded from, so that the result does not depend on the user's folder."""
     names = [MANIFEST, SHARED, START, "state", "regtree", CLASS_TRANSFORMS, MODEL_TRANSFORMS]
+    names = names if isinstance(start, Adaptation) else []
     paths = [start.folder / name for name in [*names, *(EXP_FILES if start.kind == "system" else ())]]
     target.mkdir()
     for path in filter(Path.exists, [*paths, *numbered_files(start.folder, "trans")]):
@@ -88,8 +89,10 @@ def _write_models(runner: Runner, keys: list[str]) -> None:
     inputs, out, gmm = runner.inputs, runner.out, runner.inputs.system.gmm
     megabytes = gmm.num_gauss * (2 * gmm.dim + 2) * 4e-6
     if len(keys) * megabytes > inputs.settings.output.max_archive_megabytes:
-        start = [sys.executable, "-m", "kaldiadapt", "export", "--quiet", "--", str(out.path)]
-        write_rows(out.staging / "models.scp", ((key, shlex.join([*start, key, "-"]), "|") for key in keys))
+        # The script for stock Kaldi sets the variable, so that the folder can be moved.
+        export = shlex.join([sys.executable, "-m", "kaldiadapt", "export", "--quiet", "--"])
+        start = f'd={shlex.quote(str(out.path))}; {export} "${{KALDIADAPT_ADAPTED:-$d}}"'
+        write_rows(out.staging / "models.scp", ((key, start, shlex.quote(key), "- |") for key in keys))
         return
     step = runner.run("models", expand, chunks(keys, max(min(int(_UNIT_MEGABYTES / megabytes), 5), 1)), out.staging)
     entries = ((key, encoded.tobytes()) for part in step for key, encoded in part.items())
@@ -223,7 +226,7 @@ def write_for_kaldi(runner: Runner, *, stands_alone: bool = True) -> None:
     """After the last `write_stage`: the base system, the expanded models, and the script that decodes with them."""
     inputs, folder = runner.inputs, runner.out.staging
     result = opened(inputs, folder)
-    copy_structure(inputs.exp, folder / "base")
+    inputs.copy_structure(folder / "base")
     write_system(folder / "base", inputs.system)
     if result.kind == "system":
         return

@@ -1,33 +1,33 @@
-"""From audio to a Kaldi data dir with MFCCs and CMVN."""
+"""From audio to a Kaldi data dir with features and CMVN."""
 
 import functools
-import math
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-import numpy as np
-
 from kaldiadapt.arrays import Array
+from kaldiadapt.audio.kaldi_features import compute_with_kaldi, require_programs
+from kaldiadapt.audio.samples import samples_of
+from kaldiadapt.audio.sound_files import from_sound_files, sound_files
 from kaldiadapt.audio.sources import Corpus, Utterance, from_manifests, from_wav_scp
 from kaldiadapt.audio.tables import carry_over, write_audio_tables, write_speaker_tables
-from kaldiadapt.errors import KaldiAdaptError, UnusableUtteranceError
+from kaldiadapt.errors import UnusableUtteranceError, bad_input
 from kaldiadapt.features.mfcc import MfccOptions, compute_mfcc
 from kaldiadapt.features.pipeline import cmvn_stats
-from kaldiadapt.io.audio import Recording, read_audio, resampled
+from kaldiadapt.io.audio import read_audio
+from kaldiadapt.io.feature_source import FeatureSource
 from kaldiadapt.io.manifests import is_shar, read_cut
 from kaldiadapt.io.matrices import encode_matrix
-from kaldiadapt.io.mfcc_conf import read_mfcc_config
-from kaldiadapt.io.segments import OVERSHOOT_SECONDS, Segment
+from kaldiadapt.io.mfcc_conf import read_framing, read_mfcc_config
 from kaldiadapt.io.tables import write_archive
-from kaldiadapt.io.text import read_text, write_rows, write_text
+from kaldiadapt.io.text import write_rows, write_text
 from kaldiadapt.runtime.inputs import Inputs
 from kaldiadapt.runtime.jobs import Jobs, Runner
 from kaldiadapt.runtime.notes import Notes, Result
 from kaldiadapt.runtime.output import OutputDir
-from kaldiadapt.runtime.request import Paths, Request, needed
-from kaldiadapt.runtime.steps import Step, chunks
+from kaldiadapt.runtime.request import Request, needed
+from kaldiadapt.runtime.steps import Step
 
 _UNIT_UTTERANCES = 50
 
@@ -36,117 +36,135 @@ _UNIT_UTTERANCES = 50
 class Computed:
     notes: Notes
     feats: dict[str, Array]
+    seconds: dict[str, float]  # of each utterance's whole recording
 
 
-def _samples(recording: Recording, segment: Segment | None, remark: Callable[[str], None]) -> Array:
-    samples, rate = recording.samples, recording.rate
-    start, end, channel = (segment.start, segment.end, segment.channel) if segment else (0, -1, None)
-    seconds, channels = len(samples) / rate, samples.shape[1]
-    if not (0 <= start < end < math.inf or (0 <= start < math.inf and end == -1)):
-        raise UnusableUtteranceError(f"its segment from {start} to {end} s has no length")
-    lacking = recording.missing if end == -1 else min(end - seconds, recording.missing)
-    if lacking > min(OVERSHOOT_SECONDS, 0.05 * (seconds - start)):
-        raise UnusableUtteranceError(
-            f"its audio is cut short or damaged after {seconds:.2f} s, and lacks {recording.missing:.2f} s"
-        )
-    if lacking > 0:
-        remark("have a little less audio than their header says")
-    if end > seconds + OVERSHOOT_SECONDS:
-        raise UnusableUtteranceError(f"it ends at {end} s, and its recording at {seconds:.2f} s")
-    if channel is not None and channel >= channels:
-        raise UnusableUtteranceError(f"it names channel {channel}, counted from 0, and its recording has {channels}")
-    if channel is None and channels > 1:
-        remark("have several channels and no fifth column in segments, so the first was taken")
-    part = samples[round(start * rate) : None if end < 0 else round(end * rate), channel or 0]
-    if not np.isfinite(part).all():
-        raise UnusableUtteranceError("its audio holds NaN or infinity")
-    if len(part) > 1 and part.min() == part.max():
-        raise UnusableUtteranceError(
-            "its audio holds no signal" + (f" in channel {channel or 0}" if channels > 1 else "")
-        )
-    return part
+def _options(source: FeatureSource) -> MfccOptions:
+    if source.kind == "mfcc":
+        return read_mfcc_config(source.config, to_compute=True)
+    return read_framing(source.config)
 
 
-def _features(utt: str, one: Utterance, recording: Recording, options: MfccOptions, notes: Notes) -> Array:
-    def remark(what: str) -> None:
-        notes.remark(what, utt)
-
-    samples, rate = _samples(recording, one.segment if one.location else None, remark), options.sample_frequency
-    for repair in recording.repairs:
-        remark(repair)
-    if recording.rate != rate:
-        lacks = ", and lack the upper band that the model expects" if recording.rate < rate else ""
-        remark(f"were resampled from {recording.rate} Hz to {rate:.0f} Hz{lacks}")
-    feats = compute_mfcc(resampled(samples, recording.rate, rate), options, zlib.crc32(utt.encode()), one.warp)
-    if not len(feats):
-        raise UnusableUtteranceError("its audio is shorter than one frame")
-    return feats
-
-
-def compute_features(inputs: Inputs, unit: list[tuple[str, Utterance]]) -> Computed:
-    options, notes, computed = read_mfcc_config(inputs.mfcc_config), Notes(), {}
-    recording_at = functools.lru_cache(1)(read_audio)
-
-    def recording_of(one: Utterance) -> Recording:
-        if one.location is not None:
-            return recording_at(one.location)
-        try:
-            return read_cut(one.cut or {}, f"{inputs.paths.source}, key '{one.name}'")
-        except KaldiAdaptError as error:
-            raise UnusableUtteranceError(str(error)) from None
-
+def compute_features(
+    inputs: Inputs, unit: list[tuple[str, Utterance]], source: FeatureSource, *, fills_silence: bool
+) -> Computed:
+    options, result, recording_at = _options(source), Computed(Notes(), {}, {}), functools.lru_cache(1)(read_audio)
+    for_kaldi: dict[str, tuple[Array, float]] = {}
     for utt, one in unit:
-        with notes.trying(utt):
+        with result.notes.trying(utt):
             if one.fault:
                 raise UnusableUtteranceError(one.fault)
-            computed[utt] = _features(utt, one, recording_of(one), options, notes)
-    return Computed(notes, computed)
+            if one.location is not None:
+                recording, segment = recording_at(one.location), one.segment
+            else:
+                where = f"{inputs.paths.source}, key '{one.name}'"
+                recording, segment = read_cut(one.cut or {}, where, recording_at), None
+            remark = functools.partial(result.notes.remark, utt=utt)
+            samples = samples_of(recording, segment, options, remark, fills_silence=fills_silence)
+            result.seconds[utt] = one.recording_seconds or recording.seconds
+            if source.kind == "mfcc" and source.pitch_config is None:
+                result.feats[utt] = compute_mfcc(samples, options, zlib.crc32(utt.encode()), one.warp)
+            else:
+                for_kaldi[utt] = samples, one.warp or options.vtln_warp
+    if for_kaldi:
+        result.feats.update(compute_with_kaldi(source, options.sample_frequency, for_kaldi))
+    for utt in result.seconds:
+        if not len(result.feats.get(utt, ())):
+            result.feats.pop(utt, None)
+            result.notes.skipped[utt] = "its audio is shorter than one frame"
+    return result
 
 
-def _write_features(corpus: Corpus, out: OutputDir, step: Step[Computed]) -> None:
+def _units(utterances: dict[str, Utterance]) -> list[list[tuple[str, Utterance]]]:
+    """All that is taken from one recording lies in one unit, so that it is read once."""
+    recordings: dict[object, list[tuple[str, Utterance]]] = {}
+    for utt, one in utterances.items():
+        recordings.setdefault(one.location or (one.segment.recording if one.segment else utt), []).append((utt, one))
+    units: list[list[tuple[str, Utterance]]] = [[]]
+    for own in recordings.values():
+        if len(units[-1]) >= _UNIT_UTTERANCES:
+            units.append([])
+        units[-1] += own
+    return units
+
+
+def _write_features(corpus: Corpus, out: OutputDir, step: Step[Computed], notes: Notes) -> dict[str, float]:
+    """Returns the length of each utterance's recording."""
     cmvn: dict[str, Array] = {}
-    frames = {}
+    frames, seconds = {}, {}
 
     def matrices() -> Iterator[tuple[str, bytes]]:
-        for utt, feats in (pair for part in step for pair in part.feats.items()):
-            speaker, frames[utt] = corpus.utterances[utt].speaker, len(feats)
-            cmvn[speaker] = cmvn.get(speaker, 0) + cmvn_stats(feats)
-            yield utt, encode_matrix(feats)
+        for part in step:
+            notes.take([part.notes])
+            seconds.update(part.seconds)
+            for utt, feats in part.feats.items():
+                speaker, frames[utt] = corpus.utterances[utt].speaker, len(feats)
+                cmvn[speaker] = cmvn.get(speaker, 0) + cmvn_stats(feats)
+                yield utt, encode_matrix(feats)
 
     def write(name: str, entries: Iterator[tuple[str, bytes]]) -> None:
-        offsets = write_archive(out.staging / f"{name}.ark", entries)
-        write_rows(out.staging / f"{name}.scp", ((key, f"{out.path / name}.ark:{at}") for key, at in offsets.items()))
+        offsets = sorted(write_archive(out.staging / f"{name}.ark", entries).items())
+        write_rows(out.staging / f"{name}.scp", ((key, f"{out.final / name}.ark:{at}") for key, at in offsets))
 
     write("feats", matrices())
     write("cmvn", ((speaker, encode_matrix(cmvn[speaker], double=True)) for speaker in sorted(cmvn)))
-    write_rows(out.staging / "utt2num_frames", frames.items())
+    write_rows(out.staging / "utt2num_frames", sorted(frames.items()))
+    return seconds
 
 
-def extract_features(paths: Paths, out: Path, jobs: Jobs, *, keep_ids: bool, keep_lost: bool = False) -> Result:
-    """With `keep_lost`, utterances without features stay in utt2spk and text, so that the next stage counts them."""
-    source, config = needed(paths.source), needed(paths.mfcc_config)
-    options, is_data_dir = read_mfcc_config(config), source.is_dir() and not is_shar(source)
-    with OutputDir(out, paths.by_role().values()) as folder:
-        if is_data_dir:
-            corpus = from_wav_scp(source, options, jobs.allow_pipes)
+def is_audio(path: Path) -> bool:
+    """Whether DATA needs its features computed."""
+    return path.is_file() or (
+        not (path / "feats.scp").is_file() and (is_shar(path) or _kind_of_folder(path) is not None)
+    )
+
+
+def _kind_of_folder(folder: Path) -> str | None:
+    if (folder / "wav.scp").is_file():
+        return "data dir"
+    return "sound files" if not (folder / "words.txt").exists() and any(sound_files(folder)) else None
+
+
+def extract_features(
+    request: Request, source: FeatureSource, out: Path, jobs: Jobs, *, keep_ids: bool, final: Path | None = None
+) -> Result:
+    """`final` is for a command that goes on to use the features, and will move the folder there.
+
+    Utterances without features then stay in utt2spk and text, so that it counts them, and digital silence is filled.
+    """
+    paths, origin, options = request.paths, needed(request.paths.source), _options(source)
+    kind = _kind_of_folder(origin) if origin.is_dir() and not is_shar(origin) else "manifests"
+    if source.kind != "mfcc" or source.pitch_config:
+        require_programs(source)
+    if request.plan.speakers not in (None, "find") and kind != "sound files":
+        raise bad_input(
+            origin,
+            f"names its own speakers, and --speakers {request.plan.speakers} is for a folder of sound files",
+            "Leave it out",
+        )
+    is_for_a_model = final is not None
+    with OutputDir(out, paths.by_role().values(), final=final) as folder:
+        if kind == "manifests":
+            corpus = from_manifests(origin, paths.supervisions, jobs.allow_pipes)
+        elif kind == "sound files":
+            corpus = from_sound_files(origin, request.plan.speakers, needs_text=paths.lang is not None)
         else:
-            corpus = from_manifests(source, paths.supervisions, jobs.allow_pipes)
+            corpus = from_wav_scp(origin, options, jobs.allow_pipes)
         if not keep_ids:
             corpus.sort_by_speaker()
-        request, notes, everyone = Request(paths), Notes(), dict(sorted(corpus.utterances.items()))
-        folder.begin(
-            "make-data", request.recorded({"keep_ids": keep_ids}), [config, *sorted(corpus.files)], corpus.has_pipes
-        )
-        units = chunks(list(everyone.items()), _UNIT_UTTERANCES)
-        step = Runner(Inputs(request), folder, jobs).run("mfcc", compute_features, units)
-        notes.take(part.notes for part in step)
-        notes.require_most_of(everyone, source)
+        notes, everyone = Notes(), dict(sorted(corpus.utterances.items()))
+        own = {"keep_ids": keep_ids, "is_for_a_model": is_for_a_model}
+        folder.begin("make-data", request.recorded(own), [source.config, *sorted(corpus.files)], corpus.has_pipes)
+        runner = Runner(Inputs(request), folder, jobs)
+        step = runner.run("mfcc", compute_features, _units(everyone), source, fills_silence=is_for_a_model)
+        seconds = _write_features(corpus, folder, step, notes)
+        notes.require_most_of([utt for utt, one in everyone.items() if not one.is_unpaired], origin)
         kept = {utt: one for utt, one in everyone.items() if utt not in notes.skipped}
-        _write_features(corpus, folder, step)
-        write_audio_tables(kept, folder.staging, folder.path, options.sample_frequency)
-        write_speaker_tables(everyone if keep_lost else kept, folder.staging)
-        if is_data_dir:
-            carry_over(source, kept, folder.staging)
-        write_text(folder.staging / "conf" / "mfcc.conf", read_text(config))
+        if kind == "data dir":
+            carry_over(origin, kept, folder.staging)
+        write_audio_tables(kept, seconds, folder.staging, folder.final, options.sample_frequency)
+        write_speaker_tables(everyone if is_for_a_model else kept, folder.staging)
+        corpus.names.write(folder.staging)
+        source.write(folder.staging)
         write_text(folder.staging / "frame_shift", f"{options.seconds_per_frame:.9g}\n")
-        return notes.publish(folder, tells_skipped=not keep_lost)
+        return notes.publish(folder, tells_skipped=not is_for_a_model)

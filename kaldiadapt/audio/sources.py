@@ -2,6 +2,7 @@
 
 import json
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -10,7 +11,7 @@ from kaldiadapt.errors import bad_input, log
 from kaldiadapt.features.mfcc import MfccOptions
 from kaldiadapt.io.datadir import read_utt2spk
 from kaldiadapt.io.manifests import IN_SHAR, audio_sources, plain_id, prefixed_id, read_pieces, speaker_id
-from kaldiadapt.io.segments import Segment, read_segments
+from kaldiadapt.io.segments import CorpusNames, Segment, read_segments
 from kaldiadapt.io.sources import Location, Resolver
 from kaldiadapt.io.text import keyed_like, read_table
 
@@ -25,7 +26,9 @@ class Utterance:
     location: Location | None = None
     cut: dict[str, Any] | None = None
     segment: Segment | None = None  # a cut has been made to it already
-    warp: float = 1.0
+    warp: float | None = None
+    recording_seconds: float | None = None  # where a manifest says so
+    is_unpaired: bool = False  # a sound without text, or text without sound
     fault: str = ""  # why it cannot be used, where that is known from the start
 
 
@@ -34,6 +37,7 @@ class Corpus:
     utterances: dict[str, Utterance] = field(default_factory=dict)
     files: set[Path] = field(default_factory=set)
     has_pipes: bool = False
+    names: CorpusNames = field(default_factory=CorpusNames)
 
     def sort_by_speaker(self) -> None:
         """Kaldi's scripts need utterances and speakers to sort alike. Where they do not, ids get the speaker first."""
@@ -45,11 +49,11 @@ class Corpus:
             self.utterances = renamed
 
 
-def _warps(folder: Path, speakers: dict[str, str], options: MfccOptions) -> dict[str, float]:
+def _warps(folder: Path, speakers: dict[str, str], options: MfccOptions) -> Mapping[str, float | None]:
     """For each utterance that has one. As in steps/make_mfcc.sh, spk2warp goes before utt2warp."""
     path = next((folder / name for name in ("spk2warp", "utt2warp") if (folder / name).exists()), None)
     if path is None:
-        return dict.fromkeys(speakers, 1.0)
+        return dict.fromkeys(speakers)
     log.info("The features are warped by %s", path)
     table = read_table(path, columns=1)
     for key, text in table.items():
@@ -95,7 +99,15 @@ def from_manifests(source: Path, supervisions: Path | None, allow_pipes: bool) -
         utt, text = plain_id(own.id), own.text and " ".join(own.text.split())
         channel = own.channel if isinstance(own.channel, int) else None
         segment = Segment(plain_id(own.recording_id), own.start, own.end, channel)
-        corpus.utterances[utt] = Utterance(utt, speaker_id(own), text, cut=cut, segment=segment, fault=piece.fault)
+        corpus.utterances[utt] = Utterance(
+            utt,
+            speaker_id(own),
+            text,
+            cut=cut,
+            segment=segment,
+            fault=piece.fault,
+            recording_seconds=piece.recording_seconds,
+        )
         for audio in audio_sources(cut):
             if audio["type"] == "file":
                 audio["source"] = str(Path(audio["source"]).absolute())

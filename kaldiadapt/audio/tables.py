@@ -9,12 +9,12 @@ from pathlib import Path
 from kaldiadapt.audio.sources import Utterance
 from kaldiadapt.errors import KaldiAdaptError
 from kaldiadapt.io.datadir import DATA_FILES, SKIPPED, group_by_value
-from kaldiadapt.io.segments import ORIGINS
+from kaldiadapt.io.segments import ORIGIN_DURATIONS, ORIGINS
 from kaldiadapt.io.sources import Location
 from kaldiadapt.io.text import decode_text, keyed_like, read_table, write_rows
 from kaldiadapt.runtime.output import RECORD
 
-_OWN_FILES = {*DATA_FILES, "utt2num_frames", "cuts.jsonl", "remarks.txt", ORIGINS, RECORD, SKIPPED}
+_OWN_FILES = {*DATA_FILES, "utt2num_frames", "cuts.jsonl", "remarks.txt", ORIGINS, ORIGIN_DURATIONS, RECORD, SKIPPED}
 
 
 def _wav_entry(location: Location) -> str:
@@ -23,8 +23,10 @@ def _wav_entry(location: Location) -> str:
     return f"{location.target}:{location.offset}" if location.offset else location.target
 
 
-def write_audio_tables(utterances: dict[str, Utterance], staging: Path, final: Path, rate: float) -> None:
-    """wav.scp and segments. Each cut gets a pipe, since it may be any mix of channels and files."""
+def write_audio_tables(
+    utterances: dict[str, Utterance], seconds: dict[str, float], staging: Path, final: Path, rate: float
+) -> None:
+    """wav.scp, segments and durations. Each cut gets a pipe, since it may be any mix of channels and files."""
     entries, offset = {}, 0
     for utt, one in utterances.items():
         if one.location is not None:
@@ -37,6 +39,10 @@ def write_audio_tables(utterances: dict[str, Utterance], staging: Path, final: P
     write_rows(staging / "wav.scp", sorted(entries.items()))
     if segments := [(utt, *one.segment.row()) for utt, one in utterances.items() if one.segment]:
         write_rows(staging / (ORIGINS if offset else "segments"), segments)
+    lengths = {one.segment.recording if one.segment else utt: seconds[utt] for utt, one in utterances.items()}
+    write_rows(
+        staging / (ORIGIN_DURATIONS if offset else "reco2dur"), ((k, f"{v:.10g}") for k, v in sorted(lengths.items()))
+    )
 
 
 def write_speaker_tables(utterances: dict[str, Utterance], staging: Path) -> None:

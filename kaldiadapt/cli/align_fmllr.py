@@ -55,7 +55,7 @@ def _run(argv: Sequence[str], *, lattices: bool) -> int:
 
     require_choice("--adapt", options["adapt"], ("fmllr", "auto"))
     (data, lang, exp, out), stage = map(Path, options.positionals), options.whole("stage")
-    plan = Plan(None if options["adapt"] == "fmllr" else options["adapt"], lattices=lattices)
+    plan = Plan(None if options["adapt"] == "fmllr" else options["adapt"], lattices=lattices, is_drop_in=True)
     keeps_transforms = stage >= _LAST_PASS_STAGE and plan.method is None
     if stage > 0 and not (keeps_transforms and stage == _LAST_PASS_STAGE):
         acts_as = _LAST_PASS_STAGE if keeps_transforms else 0

@@ -65,10 +65,21 @@ class _Command:
         self.setting("--depth", "mdl.depth", "mdl: a fixed cut at this depth; 0 is one global transform")
         self.setting("--form", "mdl.forms", "mdl: a fixed form", choices=FORMS)
         self.option("--profile-tree", "a stored profile tree", "DIR")
+        self.with_speakers()
         self.with_tree_sources()
         self.with_settings()
 
+    def with_speakers(self) -> None:
+        text = (
+            "find: group the utterances by voice. For sound files also N, the characters of a name that are its speaker"
+        )
+        self.option("--speakers", f"{text}, or prosodylab", "HOW")
+        for flag in ("-s", "--speaker_characters", "--speaker-characters"):  # as MFA spells it
+            self.option(flag, argparse.SUPPRESS, dest="speakers")
+
     def with_adaptation(self) -> None:
+        text = "the same as --adapt none, for an MFA model, which adapts by default"
+        self.option("--no-adapt", text, action="store_const", const="none", dest="adapt")
         self.option("--adapted", "use this result of `adapt`, or a Kaldi dir with trans.N", "DIR")
         self.option("--adapt", f"adapt on the way, starting from --adapted if given: {_METHODS}", "METHODS")
 
@@ -108,6 +119,7 @@ def _add_main_commands(commands: Any) -> None:
         "--lambda", "a fixed weight of the BIC penalty, in place of a budget", "L", type=float, dest="penalty"
     )
     command.option("--sweep", "try these budgets, such as 2000,4000, and keep the best", "N,N", type=_whole_numbers)
+    command.with_speakers()
     command.option("--rule", "default: bic", choices=RULES)
     command.option("--dev", "development data for --sweep", "DATA")
     command.option("--graph", "with --dev, choose by word error rate", "GRAPH")
@@ -149,6 +161,7 @@ def _add_preparation(commands: Any) -> None:
     command.positional("out", _POSITIONALS["out"])
     command.option("--supervisions", "the supervisions that go with recordings", "FILE")
     command.option("--mfcc-config", "default: conf/mfcc.conf", "FILE")
+    command.with_speakers()
     command.switch("--keep-ids", "never put the speaker before an id, even where Kaldi's scripts need that")
     command.with_jobs()
 
@@ -169,6 +182,11 @@ def _add_preparation(commands: Any) -> None:
 
     command = _Command(commands, "make-graph", "Make a decoding graph, as utils/mkgraph.sh does.", "lang exp out")
     command.option("--arpa", "a language model (default: LANG/G.fst, else a loop over all words)", "FILE")
+    command.option("--transition-scale", "default: 1.0", "X", type=float)
+    command.option("--self-loop-scale", "default: 0.1", "X", type=float)
+    command.switch("--remove-oov", "leave out every path with the unknown word")
+    for flag in ("--mono", "--left-biphone", "--quinphone"):  # utils/mkgraph.sh accepts these, and ignores them too
+        command.option(flag, argparse.SUPPRESS, action="store_const", const=flag, dest="obsolete")
 
 
 def _whole_numbers(text: str) -> list[int]:

@@ -7,6 +7,7 @@ from typing import Any
 import kaldiadapt
 from kaldiadapt.cli.arguments import build_parser
 from kaldiadapt.cli.guard import guarded
+from kaldiadapt.errors import log
 from kaldiadapt.settings import ITERATIONS
 
 
@@ -29,6 +30,8 @@ def _take_settings(arguments: dict[str, Any]) -> None:
 
 def _call(arguments: dict[str, Any]) -> int:
     name, as_json = arguments.pop("function"), arguments.pop("json", False)
+    if flag := arguments.pop("obsolete", None):
+        log.warning("%s has no effect, as in utils/mkgraph.sh", flag)
     _take_settings(arguments)
     result = getattr(kaldiadapt, name)(**arguments)
     if as_json:

@@ -116,7 +116,7 @@ class StockOptions:
 
     def jobs(self) -> "kaldiadapt.Jobs":
         """Under run.pl we start the jobs ourselves, so that they share the model and the graph."""
-        words, count = shlex.split(self["cmd"]), self.whole("nj")
+        words, count = self["cmd"].split(), self.whole("nj")
         if not words:
             raise KaldiAdaptError("--cmd is empty. Source cmd.sh, or leave the option out.")
         if Path(words[0]).name != "run.pl":

@@ -3,15 +3,17 @@
 import shlex
 from pathlib import Path
 
-from kaldiadapt.adapted_dir.reader import Adaptation
+from kaldiadapt.adapted_dir.reader import Adaptation, opened
 from kaldiadapt.adapted_dir.stock_script import PROGRAMS, SCRIPT
 from kaldiadapt.drivers.command import running
 from kaldiadapt.drivers.pipeline import checked_request, run_stages
 from kaldiadapt.errors import KaldiAdaptError, bad_input, log, require_choice
+from kaldiadapt.io.expdir import write_speaker_system
 from kaldiadapt.methods.table import METHODS
-from kaldiadapt.runtime.jobs import Jobs
+from kaldiadapt.mfa.conversion import write_model_archive
+from kaldiadapt.runtime.jobs import Jobs, Runner
 from kaldiadapt.runtime.notes import Notes, Result
-from kaldiadapt.runtime.request import PathArg, Paths, Plan
+from kaldiadapt.runtime.request import PathArg, Paths, Plan, speaker_rule
 from kaldiadapt.runtime.transcribed import Transcribed
 from kaldiadapt.settings import Settings
 
@@ -24,6 +26,17 @@ def _resumed(folder: Path, method: str | None, per: str | None) -> Adaptation:
     if method not in (None, earlier.method) or per not in (None, earlier.per):
         raise bad_input(folder, f"was made with --method {earlier.method} --per {earlier.per}", "Leave those flags out")
     return earlier
+
+
+def _write_archive(runner: Runner) -> None:
+    inputs, exp = runner.inputs, runner.out.staging
+    if (result := opened(inputs, exp)).kind != "system":
+        if (model := result.model(result.default)).transforms:
+            log.warning("There is no model.zip, since MFA takes no feature transforms. Leave out fmllr and mdl")
+            return
+        exp = runner.out.part("export").staging
+        write_speaker_system(exp, inputs.exp, inputs.system, model)
+    write_model_archive(runner, exp)
 
 
 def adapt(
@@ -44,6 +57,7 @@ def adapt(
     settings: Settings | None = None,
     jobs: Jobs | None = None,
     adapted: PathArg | None = None,
+    speakers: str | int | None = None,
 ) -> Result:
     """Adapt to transcribed speech. `method` and `per` default to those of `resume`, else to auto and speaker."""
     paths = Paths.checked(
@@ -62,11 +76,13 @@ def adapt(
     if paths.resume:
         earlier = _resumed(paths.resume, method, per)
         method, per, online = earlier.method, earlier.per, online or earlier.is_online
-    plan = Plan(method or "auto", per or "speaker", online, independent)
+    plan = Plan(method or "auto", per or "speaker", online, independent, speakers=speaker_rule(speakers))
     require_choice("--per", plan.per, ("speaker", "corpus"))
     with running("adapt", Transcribed, checked_request(paths, settings, plan), out, jobs) as runner:
         notes = Notes()
         run_stages(runner, notes, stands_alone=True)
+        if plan.per == "corpus" and runner.inputs.paths.archive:
+            _write_archive(runner)
         kind, result = Adaptation(runner.out.staging).kind, notes.publish(runner.out)
     if kind == "system":
         log.info("This is an exp dir. With stock Kaldi: steps/decode.sh GRAPH DATA %s", shlex.quote(f"{out}/decode"))

@@ -1,12 +1,15 @@
 """The align command: a Kaldi alignment dir, with word and phone CTM."""
 
+from pathlib import Path
+
+from kaldiadapt.aligned_dir.times import write_times
 from kaldiadapt.drivers.alignment import write_alignment_dir
 from kaldiadapt.drivers.command import running
 from kaldiadapt.drivers.pipeline import checked_request
-from kaldiadapt.drivers.timed_output import write_times
+from kaldiadapt.mfa.archive import is_archive
 from kaldiadapt.runtime.jobs import Jobs
 from kaldiadapt.runtime.notes import Result
-from kaldiadapt.runtime.request import PathArg, Paths, Plan
+from kaldiadapt.runtime.request import PathArg, Paths, Plan, speaker_rule
 from kaldiadapt.runtime.transcribed import Transcribed
 from kaldiadapt.settings import Settings
 
@@ -25,14 +28,17 @@ def align(
     mfcc_config: PathArg | None = None,
     settings: Settings | None = None,
     jobs: Jobs | None = None,
+    speakers: str | int | None = None,
 ) -> Result:
     """Force-align transcripts: as they are, with an `adapted` dir, or adapting first."""
     paths = Paths.checked(
         data=data, lang=lang, exp=exp, adapted=adapted, train=train, profile_tree=profile_tree, mfcc_config=mfcc_config
     )
-    plan = Plan(adapt, independent=independent)
+    if adapt is None and adapted is None and is_archive(Path(exp)):
+        adapt = "auto"
+    plan = Plan(None if adapt == "none" else adapt, independent=independent, speakers=speaker_rule(speakers))
     request = checked_request(paths, settings, plan)
     with running("align", Transcribed, request, out, jobs) as runner:
         outcomes = write_alignment_dir(runner)
-        write_times(runner, outcomes)
+        write_times(runner, outcomes.file_of, outcomes.notes)
         return outcomes.notes.publish(runner.out)

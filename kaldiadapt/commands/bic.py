@@ -14,20 +14,20 @@ from kaldiadapt.drivers.alignment import with_alignments
 from kaldiadapt.drivers.command import running
 from kaldiadapt.drivers.stock_transforms import write_transforms
 from kaldiadapt.errors import KaldiAdaptError, bad_input, log, require_choice
-from kaldiadapt.io.expdir import copy_structure
 from kaldiadapt.io.job_files import JobFiles
 from kaldiadapt.io.labels import label_files
 from kaldiadapt.io.models import emit_model
 from kaldiadapt.io.text import write_rows
 from kaldiadapt.io.tokens import encode
 from kaldiadapt.methods.bic.allocation import gaussian_cost, sizes_at, sizes_by_occupancy, sizes_for_budget
+from kaldiadapt.mfa.conversion import write_model_archive
 from kaldiadapt.model.acoustic import AcousticModel
 from kaldiadapt.model.system import System
 from kaldiadapt.model.transforms import identity
 from kaldiadapt.runtime.inputs import Inputs
 from kaldiadapt.runtime.jobs import Jobs
 from kaldiadapt.runtime.notes import Notes, Result
-from kaldiadapt.runtime.request import PathArg, Paths, Request, needed
+from kaldiadapt.runtime.request import PathArg, Paths, Plan, Request, needed, speaker_rule
 from kaldiadapt.runtime.steps import chunks
 from kaldiadapt.runtime.transcribed import Transcribed
 from kaldiadapt.runtime.unused_settings import warn_of_unused
@@ -120,6 +120,7 @@ def bic(
     graph: PathArg | None = None,
     settings: Settings | None = None,
     jobs: Jobs | None = None,
+    speakers: str | int | None = None,
 ) -> Result:
     """Resize a model to a budget (its own size by default), at a lambda (`penalty`), or to the best of a sweep."""
     require_choice("--rule", rule, RULES)
@@ -131,7 +132,7 @@ def bic(
         raise KaldiAdaptError("--dev serves --sweep, and --graph serves --dev. Add what is missing.")
     size_limit = None if max_size is None else _parse_size(max_size)
     paths = _with_base(Paths.checked(data=data, lang=lang, exp=exp, dev=dev, graph=graph))
-    request = Request(paths, settings or Settings())
+    request = Request(paths, settings or Settings(), Plan(speakers=speaker_rule(speakers)))
     warn_of_unused(request, ["bic", "align", "text", "fmllr", *["search"] * bool(graph)])
     options: dict[str, Any] = {
         "num_gauss": num_gauss,
@@ -157,7 +158,13 @@ def bic(
         alignments = runner.run("alignments", read_alignments, units)
         notes.take(part.notes for part in alignments)
         notes.account_for(inputs.data)
+        is_default = num_gauss is None and penalty is None and not sweep
+        if penalty is None and not is_default:  # before the long work, as far as it can be told
+            _require_possible(system, budgets, np.full(system.gmm.num_pdfs, own.max_components))
         ladders = build_ladders(runner, alignments, rule)
+        if is_default and budgets[0] > (most := int(ladders.limits.sum())):
+            log.info("The data support only %d Gaussians, at bic.min_frames for each", most)
+            budgets = [most]
         if penalty is None:
             _require_possible(system, budgets, ladders.limits)
         trials = Sweep(runner, notes, held_out) if sweep else None
@@ -180,8 +187,9 @@ def bic(
             training = trials.finish()
         if graph is None:  # a sweep by likelihood must judge models that were trained for it
             training.discriminate()
-        copy_structure(inputs.exp, folder)
+        inputs.copy_structure(folder)
         training.write(folder, notes)
         _copy_transforms(inputs, folder)
+        write_model_archive(runner, folder)
         _write_sizes(inputs, folder, ladders.frames, training.system.gmm.sizes)
         return notes.publish(runner.out)

@@ -1,5 +1,6 @@
 """The compare command."""
 
+import csv
 import os
 import re
 from collections.abc import Sequence
@@ -13,7 +14,7 @@ from kaldiadapt.io.lang import Lang
 from kaldiadapt.io.lattices import parse_lattice
 from kaldiadapt.io.records import read_record
 from kaldiadapt.io.tables import Archives, numbered_files
-from kaldiadapt.io.text import numbered_lines, read_text, read_transcripts, write_rows, write_text
+from kaldiadapt.io.text import read_text, read_transcripts, write_rows, write_text
 from kaldiadapt.report.comparison import Comparison, Entry, aligned_text
 from kaldiadapt.report.page import render
 from kaldiadapt.runtime.notes import Notes, Result
@@ -54,7 +55,7 @@ def _entry(name: str, folder: Path, graph: Path | None, acwt: float) -> Entry:
         sources += [Path(inputs[role]) for role in ("adapted", "exp") if role in inputs]
         reports = next((Adaptation(source).reports for source in sources if (source / MANIFEST).exists()), {})
         table = next((source / "sizes.tsv" for source in sources if (source / "sizes.tsv").exists()), None)
-        rows = [line.split("\t") for _, line in numbered_lines(table)][1:] if table else []
+        rows = list(csv.reader(read_text(table).splitlines(), delimiter="\t"))[1:] if table else []
         return Entry(name, hypotheses, reports, [(row[1], int(row[3]), int(row[5])) for row in rows])
 
 

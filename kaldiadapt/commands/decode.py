@@ -3,15 +3,15 @@
 from dataclasses import replace
 from pathlib import Path
 
-from kaldiadapt.drivers import kaldi_engine
 from kaldiadapt.drivers.command import running
 from kaldiadapt.drivers.pipeline import checked_request
 from kaldiadapt.drivers.recognition import default_exp, recognise
 from kaldiadapt.errors import KaldiAdaptError, require_choice
+from kaldiadapt.io.kaldi_programs import program
 from kaldiadapt.runtime.jobs import Jobs
 from kaldiadapt.runtime.labelling import Untranscribed
 from kaldiadapt.runtime.notes import Result
-from kaldiadapt.runtime.request import PathArg, Paths, Plan, existing
+from kaldiadapt.runtime.request import PathArg, Paths, Plan, existing, speaker_rule
 from kaldiadapt.settings import Settings
 
 
@@ -35,6 +35,7 @@ def decode(
     jobs: Jobs | None = None,
     lattices: bool = False,
     ctm: bool = False,
+    speakers: str | int | None = None,
 ) -> Result:
     """Recognise speech: as it is, with an `adapted` dir, or adapting on the way without transcripts."""
     paths = Paths.checked(
@@ -47,13 +48,15 @@ def decode(
         mfcc_config=mfcc_config,
     )
     paths = replace(paths, exp=existing(exp or default_exp(Path(graph), Path(out)), "exp"))
-    plan = Plan(adapt, per, online, independent, lattices, ctm)
+    plan = Plan(
+        None if adapt == "none" else adapt, per, online, independent, lattices, ctm, speakers=speaker_rule(speakers)
+    )
     require_choice("--per", per, ("speaker", "utterance"))
     require_choice("--engine", engine, ("builtin", "kaldi"))
     if online and (engine == "kaldi" or ali is not None):
         raise KaldiAdaptError("--online decodes as it learns. Leave out --engine kaldi and --ali.")
     if engine == "kaldi":
-        kaldi_engine.program("gmm-latgen-faster")
+        program("gmm-latgen-faster")
     request = checked_request(paths, settings, plan)
     with running("decode", Untranscribed, request, out, jobs, engine=engine) as runner:
         recognised = recognise(runner, engine)

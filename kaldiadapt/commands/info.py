@@ -1,5 +1,6 @@
 """The info command."""
 
+import tempfile
 from collections import Counter
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,8 @@ from kaldiadapt.io.models import parse_model
 from kaldiadapt.io.regtrees import parse_regtree
 from kaldiadapt.io.tokens import Reader, read_object
 from kaldiadapt.io.trees import parse_tree
+from kaldiadapt.mfa.archive import Archive, is_archive
+from kaldiadapt.mfa.conversion import unpack
 from kaldiadapt.model.acoustic import AcousticModel
 from kaldiadapt.runtime.request import PathArg, existing
 
@@ -47,6 +50,10 @@ def _of_exp(folder: Path) -> dict[str, Any]:
 def info(path: PathArg) -> dict[str, Any]:
     """Facts about a model, tree, regression tree, exp dir or adapted dir, as plain data."""
     target = existing(path, "path")
+    if is_archive(target):
+        with tempfile.TemporaryDirectory(prefix="kaldiadapt-") as folder:
+            facts = _of_exp(unpack(target, Path(folder)))
+        return facts | {"kind": "MFA model", "mfa_version": str(Archive(target).meta.get("version", "unknown"))}
     if target.is_file():
         return read_object(target, _of_file)
     facts = _of_exp(target) if (target / "final.mdl").exists() or not (target / MANIFEST).exists() else {}

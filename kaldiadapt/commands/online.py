@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import tempfile
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -21,6 +22,7 @@ from kaldiadapt.io.bundles import Bundle, damaged_if_odd, read_bundle, write_bun
 from kaldiadapt.io.config import stored_settings
 from kaldiadapt.io.expdir import write_speaker_system
 from kaldiadapt.methods.table import METHODS, learner_names
+from kaldiadapt.mfa.conversion import with_exp_dir, with_lang_dir
 from kaldiadapt.model.acoustic import AcousticModel
 from kaldiadapt.model.posteriors import Posteriors
 from kaldiadapt.model.system import Start
@@ -54,7 +56,10 @@ class OnlineAdapter:
         require_choice("The method", method, learner_names())
         if lang is None and graph is None:
             raise KaldiAdaptError("The phone lists come from a lang or graph dir. Give lang= or graph=.")
-        self._inputs = Transcribed(Request(Paths.checked(exp=exp, lang=lang, graph=graph), settings or Settings()))
+        request = Request(Paths.checked(exp=exp, lang=lang, graph=graph), settings or Settings())
+        self._converted = tempfile.TemporaryDirectory(prefix="kaldiadapt-")  # lives as long as the adapter
+        request = with_exp_dir(request, Path(self._converted.name, "exp"))
+        self._inputs = Transcribed(with_lang_dir(request, Path(self._converted.name, "lang")))
         self._method, self._settings, system = method, self._inputs.settings, self._inputs.system
         self._one_thread = functools.partial(ThreadpoolController().limit, limits=1)
         with self._one_thread():

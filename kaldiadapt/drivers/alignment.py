@@ -7,7 +7,7 @@ from kaldiadapt.drivers.last_pass import PassResults, adapted_folder, last_pass
 from kaldiadapt.drivers.pipeline import run_stages
 from kaldiadapt.drivers.stock_transforms import write_stock_transforms
 from kaldiadapt.errors import log
-from kaldiadapt.io.expdir import copy_structure, write_speaker_system, write_system
+from kaldiadapt.io.expdir import write_speaker_system, write_system
 from kaldiadapt.io.job_files import JobFiles
 from kaldiadapt.runtime.jobs import Runner
 from kaldiadapt.runtime.notes import Notes
@@ -24,7 +24,7 @@ def write_alignment_dir(runner: Runner[Transcribed]) -> PassResults:
     outcomes = PassResults(last_pass(runner, folder), runner.out.work)
     outcomes.notes.account_for(inputs.data)
     outcomes.write_alignments(files)
-    copy_structure(inputs.exp, staging)
+    inputs.copy_structure(staging)
     write_system(staging, inputs.system)
     if folder is not None or inputs.system.is_sat or inputs.training_transforms.files:
         write_stock_transforms(runner, outcomes, folder, files)
@@ -35,7 +35,7 @@ def with_alignments(runner: Runner[Transcribed]) -> Runner[Transcribed]:
     """A runner whose exp dir holds alignments of the data, made with the model in --adapted or the exp dir's own."""
     inputs, paths, out = runner.inputs, runner.inputs.paths, runner.out.part("ali")
     log.info("Aligning %s first", paths.data)
-    plan = Plan("fmllr" if inputs.system.is_sat and not paths.adapted else None)
+    plan = Plan(None if paths.adapted else "auto" if paths.archive else "fmllr" if inputs.system.is_sat else None)
     write_alignment_dir(runner.for_stage(inputs.for_stage(replace(inputs.request, plan=plan)), out))
     if paths.adapted:
         result = opened(inputs, paths.adapted)

@@ -1,49 +1,33 @@
-"""The frame around every command that writes a folder."""
+"""What every command that writes a folder does first: lock it, bring its inputs into Kaldi's forms, and check them."""
 
+import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from kaldiadapt.audio.extraction import extract_features
-from kaldiadapt.errors import bad_input
-from kaldiadapt.features.mfcc import MAX_PITCH_COLUMNS
-from kaldiadapt.io.manifests import is_shar
-from kaldiadapt.io.mfcc_conf import find_mfcc_config, read_mfcc_config
+from kaldiadapt.audio.extraction import extract_features, is_audio
+from kaldiadapt.mfa.conversion import with_exp_dir, with_lang_dir
+from kaldiadapt.runtime.checks import check_features, source_for_audio
 from kaldiadapt.runtime.inputs import DATA_ROLES, Inputs
 from kaldiadapt.runtime.jobs import Jobs, Opened, Runner
-from kaldiadapt.runtime.output import OutputDir
-from kaldiadapt.runtime.request import PathArg, Paths, Request
+from kaldiadapt.runtime.output import CONVERTED, OutputDir
+from kaldiadapt.runtime.request import PathArg, Paths, Plan, Request
 
 
-def _is_audio(path: Path) -> bool:
-    return path.is_file() or is_shar(path) or ((path / "wav.scp").is_file() and not (path / "feats.scp").is_file())
-
-
-def _require_plain_cepstra(inputs: Inputs) -> None:
-    """Else the fault would show only after all features are computed, and without its cause."""
-    if inputs.paths.exp is None:
-        return
-    ceps, system = read_mfcc_config(inputs.mfcc_config).num_ceps, inputs.system
-    if 0 < (more := system.pipeline.stored_dim(system.gmm.dim) - ceps) <= MAX_PITCH_COLUMNS:
-        fault = (
-            f"expects {more} columns beside the {ceps} cepstra of {inputs.mfcc_config}: pitch, which we do not compute"
-        )
-        raise bad_input(inputs.exp, fault, "Give features from steps/make_mfcc_pitch.sh")
-
-
-def _with_features(inputs: Inputs, out: OutputDir, jobs: Jobs) -> Request:
+def _with_features(request: Request, out: OutputDir, jobs: Jobs) -> Request:
     """Data that comes as audio gets its features in a folder below the output."""
-    paths = inputs.paths
-    for role, path in inputs.paths.by_role().items():
-        if role in DATA_ROLES and _is_audio(path):
-            _require_plain_cepstra(inputs)
-            source = Paths(source=path, mfcc_config=inputs.mfcc_config)
-            paths = replace(
-                paths, **{role: extract_features(source, out.path / role, jobs, keep_ids=True, keep_lost=True).folder}
-            )
-    return replace(inputs.request, paths=paths)
+    inputs = Inputs(request)
+    for role, path in request.paths.by_role().items():
+        if role in DATA_ROLES and is_audio(path):
+            own = Request(Paths(source=path, lang=inputs.paths.lang), plan=Plan(speakers=request.plan.speakers))
+            folder = out.path / CONVERTED / role
+            extract_features(own, source_for_audio(inputs), folder, jobs, keep_ids=True, final=out.path / role)
+            out.adopted.append(folder)
+            changes = {role: folder} | ({"corpus": path} if role == "data" else {})
+            request = replace(request, paths=replace(request.paths, **changes))
+    return request
 
 
 @contextmanager
@@ -61,10 +45,12 @@ def running(
     `stock_files` is for `OutputDir`.
     """
     jobs, paths = jobs or Jobs(), request.paths
-    if paths.exp and not paths.mfcc_config:
-        paths = replace(paths, mfcc_config=find_mfcc_config(paths.exp, paths.data))  # part of the fingerprint
     with OutputDir(Path(out), replace(paths, exp=None).by_role().values(), paths.exp, stock_files) as folder:
-        request = replace(request, paths=paths, allow_pipes=jobs.allow_pipes)
-        inputs = kind(_with_features(Inputs(request), folder, jobs))
+        for name in ("exp", "lang"):
+            shutil.rmtree(folder.path / CONVERTED / name, ignore_errors=True)
+        request = with_exp_dir(replace(request, allow_pipes=jobs.allow_pipes), folder.path / CONVERTED / "exp")
+        inputs = kind(with_lang_dir(_with_features(request, folder, jobs), folder.path / CONVERTED / "lang"))
         inputs.begin(folder, command, options)
+        if inputs.paths.data and inputs.paths.exp:
+            check_features(inputs)
         yield Runner(inputs, folder, jobs)

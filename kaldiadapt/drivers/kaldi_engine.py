@@ -1,9 +1,6 @@
 """The last pass of `decode`, by stock Kaldi's lattice decoders. No shell is involved."""
 
 import itertools
-import os
-import shutil
-import subprocess
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -12,7 +9,7 @@ import numpy as np
 
 from kaldiadapt.adapted_dir.models import models_of
 from kaldiadapt.adapted_dir.stock_script import PROGRAMS, search_flags
-from kaldiadapt.errors import KaldiAdaptError
+from kaldiadapt.io.kaldi_programs import run_program
 from kaldiadapt.io.lattices import parse_lattice
 from kaldiadapt.io.matrices import encode_matrix
 from kaldiadapt.io.models import emit_gmm, write_model
@@ -28,28 +25,6 @@ from kaldiadapt.runtime.notes import Notes
 from kaldiadapt.search.engine import BestPath
 
 
-def find_program(name: str) -> str | None:
-    root = os.environ.get("KALDI_ROOT")
-    folders = [str(folder) for folder in sorted(Path(root).absolute().glob("src/*bin"))] if root else []
-    return shutil.which(name, path=os.pathsep.join([*folders, os.environ.get("PATH", "")]))
-
-
-def program(name: str) -> str:
-    path = find_program(name)
-    if path is None:
-        raise KaldiAdaptError(f"{name} is neither under KALDI_ROOT nor on PATH. Set KALDI_ROOT to a compiled Kaldi.")
-    return path
-
-
-def _run(folder: Path, name: str, *arguments: str) -> None:
-    done = subprocess.run([program(name), *arguments], cwd=folder, capture_output=True, text=True, errors="replace")
-    # Status 1 without an error means that no utterance had a path, which is reported for each of them.
-    errors = [line for line in done.stderr.splitlines() if line.startswith(("ERROR", "ASSERTION"))]
-    if done.returncode and (errors or done.returncode != 1):
-        detail = (errors or done.stderr.splitlines()[-1:] or ["no message"])[0]
-        raise KaldiAdaptError(f"{name} failed with status {done.returncode}: {detail}. Check the Kaldi build.")
-
-
 def _latgen(inputs: Inputs, folder: Path, models: dict[str, AcousticModel]) -> None:
     """The models are all of one kind. Those with class transforms share their Gaussians."""
     first, flags = next(iter(models.values())), search_flags(inputs.search)
@@ -59,13 +34,13 @@ def _latgen(inputs: Inputs, folder: Path, models: dict[str, AcousticModel]) -> N
         transforms = {key: model.class_transforms for key, model in models.items() if model.class_transforms}
         write_archive(folder / "xforms", ((key, encode(one, emit_class_transforms)) for key, one in transforms.items()))
         arguments = "--utt2spk=ark:map final.mdl regtree HCLG.fst ark:feats ark:xforms ark:lat"
-        _run(folder, PROGRAMS["regtree"], *flags, *arguments.split())
+        run_program(folder, PROGRAMS["regtree"], *flags, *arguments.split())
     elif all(model.gmm is first.gmm for model in models.values()):
-        _run(folder, PROGRAMS["transform"], *flags, "final.mdl", "HCLG.fst", "ark:feats", "ark:lat")
+        run_program(folder, PROGRAMS["transform"], *flags, "final.mdl", "HCLG.fst", "ark:feats", "ark:lat")
     else:
         write_archive(folder / "gmms", ((key, encode(model.gmm, emit_gmm)) for key, model in models.items()))
         arguments = "--utt2spk=ark:map final.mdl ark:gmms HCLG.fst ark:feats ark:lat"
-        _run(folder, PROGRAMS["models"], *flags, *arguments.split())
+        run_program(folder, PROGRAMS["models"], *flags, *arguments.split())
 
 
 def _outcomes(archive: Path, acwt: float) -> Iterator[tuple[str, SearchResult]]:

@@ -16,7 +16,7 @@ from kaldiadapt.caching import cached_on_first_argument
 from kaldiadapt.drivers.groups import Group, groups_of
 from kaldiadapt.drivers.speaker_prior import training_prior
 from kaldiadapt.io.bundles import damaged_if_odd
-from kaldiadapt.io.expdir import copy_structure, write_system
+from kaldiadapt.io.expdir import write_system
 from kaldiadapt.methods.learner import Learner
 from kaldiadapt.methods.statistics import Statistics, added
 from kaldiadapt.methods.table import METHODS
@@ -182,7 +182,7 @@ def learn(runner: Runner[LabellingInputs], notes: Notes) -> StageResult:
         parts = [Group(CORPUS, part) for utts in speakers for part in chunks(utts, _CORPUS_PART_UTTERANCES)]
         learner, own_notes = _learn_in_parts(runner, parts, shared)[CORPUS]
         if learner.kind == "system":
-            copy_structure(inputs.exp, runner.out.staging)
+            inputs.copy_structure(runner.out.staging)
             write_system(runner.out.staging, learner.estimate().system or learner.system)
         return StageResult(method, learner.kind, [_result(inputs, CORPUS, learner, own_notes)], shared)
     if inputs.paths.resume:

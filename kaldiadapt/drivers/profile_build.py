@@ -22,7 +22,7 @@ from kaldiadapt.model.posteriors import Posteriors
 from kaldiadapt.runtime.inputs import Inputs
 from kaldiadapt.runtime.jobs import Runner
 from kaldiadapt.runtime.notes import Notes
-from kaldiadapt.runtime.steps import chunks
+from kaldiadapt.runtime.steps import chunks, evenly
 
 _NEEDS_TRAINING = "Give its training data with --train"
 
@@ -36,6 +36,19 @@ def _mfcc(inputs: Inputs) -> MfccOptions:
     return mfcc
 
 
+def _covariance_of_data(inputs: Inputs) -> Array:
+    """Of spliced frames. It serves only to guess what LDA has dropped, for which any speech will do."""
+    pipeline, parts = inputs.system.pipeline, []
+    for utt in evenly(list(inputs.data.speaker_of), 50) if inputs.paths.data else ():
+        with Notes().trying(utt):  # the pass itself reports it
+            feats = inputs.data.stored(utt, inputs.stored_dim)[:1000].astype(np.float32)
+            parts.append(pipeline.stack(feats - feats.mean(axis=0)))
+    if sum(map(len, parts)) < 2 * pipeline.num_blocks * inputs.stored_dim:
+        raise bad_input(inputs.system.name, "has LDA and no usable full.mat, so cepstra are unknown", _NEEDS_TRAINING)
+    covariance = np.cov(np.concatenate(parts).T)
+    return covariance + 1e-4 * np.diag(covariance.diagonal() + 1e-6)
+
+
 def _without_training(inputs: Inputs, mfcc: MfccOptions) -> CepstralModel:
     system, exp, covariance = inputs.system, inputs.exp, None
     if system.pipeline.norm_vars:
@@ -44,8 +57,9 @@ def _without_training(inputs: Inputs, mfcc: MfccOptions) -> CepstralModel:
         size = system.pipeline.num_blocks * system.pipeline.stored_dim(system.gmm.dim)
         full = read_object(exp / "full.mat", parse_matrix).astype(np.float64) if (exp / "full.mat").exists() else None
         if full is None or full.shape != (size, size) or np.linalg.matrix_rank(np.nan_to_num(full)) < size:
-            raise bad_input(exp, "is an LDA system with no usable full.mat, so cepstra are unknown", _NEEDS_TRAINING)
-        covariance = np.linalg.inv(full.T @ full)  # LDA whitens the spread within classes
+            covariance = _covariance_of_data(inputs)
+        else:
+            covariance = np.linalg.inv(full.T @ full)  # LDA whitens the spread within classes
     return from_model(system, mfcc, covariance, np.ones(system.pipeline.stored_dim(system.gmm.dim)))
 
 

@@ -1,16 +1,16 @@
 """MFCCs as Kaldi's compute-mfcc-feats gives them."""
 
-import itertools
-from collections.abc import Iterable, Iterator
+import functools
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from kaldiadapt.arrays import Array
 
 MAX_PITCH_COLUMNS = 4  # that Kaldi may append to the cepstra
-_PIECE_SAMPLES = 1 << 18
+_BLOCK_FRAMES = 128  # so many stay in the cache
+_PIECE_FRAMES = 64 * _BLOCK_FRAMES
 _EPSILON = float(np.finfo(np.float32).eps)
 
 
@@ -39,8 +39,22 @@ class MfccOptions:
     raw_energy: bool = True
     cepstral_lifter: float = 22.0
     htk_compat: bool = False
-    allow_downsample: bool = False  # accepted for Kaldi's sake; audio is always resampled as needed
-    allow_upsample: bool = False
+    vtln_warp: float = 1.0  # unless the data dir has spk2warp or utt2warp
+    subtract_mean: bool = False
+    channel: int = -1  # counted from 0; -1 expects one
+    min_duration: float = 0.0
+
+    @property
+    def window_size(self) -> int:
+        return int(self.sample_frequency * 0.001 * self.frame_length + 1e-6)
+
+    @property
+    def window_shift(self) -> int:
+        return int(self.sample_frequency * 0.001 * self.frame_shift + 1e-6)
+
+    @property
+    def fft_size(self) -> int:
+        return 1 << (self.window_size - 1).bit_length() if self.round_to_power_of_two else self.window_size
 
     def hertz(self, value: float) -> float:
         """Zero and below count back from the Nyquist frequency."""
@@ -49,16 +63,15 @@ class MfccOptions:
     @property
     def seconds_per_frame(self) -> float:
         """The shift is a whole number of samples."""
-        return int(self.sample_frequency * 0.001 * self.frame_shift + 1e-6) / self.sample_frequency
+        return self.window_shift / self.sample_frequency
 
     def allows_warp(self, warp: float) -> bool:
-        """The native code aborts on the others."""
         low, high = self.vtln_low * max(1, warp), self.hertz(self.vtln_high) * min(1, warp)
         knees_fit = self.low_freq < self.vtln_low and self.hertz(self.vtln_high) < self.hertz(self.high_freq)
         return warp == 1 or (0.5 <= warp <= 2 and knees_fit and low < high)
 
     def fault(self) -> str | None:
-        """What would make the native code abort, if anything."""
+        """Why Kaldi would refuse these options, if it would."""
         window = self.sample_frequency * self.frame_length / 1000
         checks = {
             "--window-type is not one of Kaldi's": self.window_type
@@ -73,6 +86,7 @@ class MfccOptions:
             <= self.low_freq
             < self.hertz(self.high_freq)
             <= self.sample_frequency / 2,
+            "--vtln-warp must lie from 0.5 to 2, and suit --vtln-low and --vtln-high": self.allows_warp(self.vtln_warp),
         }
         return next((fault for fault, holds in checks.items() if not holds), None)
 
@@ -94,81 +108,90 @@ def cepstral_storage(options: MfccOptions, num_ceps: int) -> Array:
     return matrix
 
 
-def _native_options(options: MfccOptions) -> Any:
-    import kaldi_native_fbank as native
-
-    config = native.MfccOptions()
-    frame, mel = config.frame_opts, config.mel_opts
-    frame.samp_freq, frame.dither = options.sample_frequency, 0.0
-    frame.frame_length_ms, frame.frame_shift_ms = options.frame_length, options.frame_shift
-    frame.preemph_coeff, mel.num_bins = options.preemphasis_coefficient, options.num_mel_bins
-    for part, names in (
-        (frame, ("remove_dc_offset", "window_type", "round_to_power_of_two", "blackman_coeff", "snip_edges")),
-        (mel, ("low_freq", "high_freq")),
-        (config, ("num_ceps", "use_energy", "energy_floor", "raw_energy", "cepstral_lifter", "htk_compat")),
-    ):
-        for name in names:
-            setattr(part, name, getattr(options, name))
-    mel.vtln_low, mel.vtln_high = options.vtln_low, options.vtln_high
-    return config
+def mel(hertz: Array | float) -> Array:
+    return 1127 * np.log1p(np.asarray(hertz) / 700)
 
 
-def _dithered(samples: Array, options: MfccOptions, seed: int) -> Iterator[Array]:
-    """In pieces, since the native code takes Python lists."""
-    random = np.random.default_rng(seed)
-    for start in range(0, len(samples), _PIECE_SAMPLES):
-        piece = samples[start : start + _PIECE_SAMPLES]
-        yield (piece + options.dither * random.standard_normal(len(piece)) if options.dither else piece).astype(
-            np.float32
-        )
+def band_edges(options: MfccOptions) -> Array:
+    """[bins + 2], in Hz: each filter rises from one to the next, and falls to the one after."""
+    mels = np.linspace(mel(options.low_freq), mel(options.hertz(options.high_freq)), options.num_mel_bins + 2)
+    return 700 * np.expm1(mels / 1127)
 
 
-def _ready_frames(computer: Any, pieces: Iterable[Array], rate: float) -> Iterator[Array]:
-    done = 0
-    for piece in itertools.chain(pieces, [None]):
-        if piece is None:
-            computer.input_finished()
-        else:
-            computer.accept_waveform(rate, piece.tolist())
-        if rows := [computer.get_frame(index) for index in range(done, computer.num_frames_ready)]:
-            yield np.array(rows, np.float32)
-            computer.pop(len(rows))
-            done += len(rows)
+def _mel_filters(options: MfccOptions, warp: float) -> Array:
+    """[bins, fft size / 2]. A warp moves the edges along Kaldi's line of three pieces."""
+    edges, low, high = band_edges(options), options.low_freq, options.hertz(options.high_freq)
+    if warp != 1:
+        knees = np.array([options.vtln_low * max(1, warp), options.hertz(options.vtln_high) * min(1, warp)])
+        edges = np.interp(edges, [low, *knees, high], [low, *(knees / warp), high])
+    left, centre, right = (mel(edges[start : start + options.num_mel_bins])[:, None] for start in range(3))
+    points = mel(np.arange(options.fft_size // 2) * options.sample_frequency / options.fft_size)
+    return np.maximum(np.minimum((points - left) / (centre - left), (right - points) / (right - centre)), 0)
 
 
-def _warped(pieces: Iterable[Array], options: MfccOptions, warp: float) -> Iterator[Array]:
-    """The library's MFCCs take no warp. So it cuts the frames and gives the warped filters, and the rest is here."""
-    import kaldi_native_fbank as native
+def _window(options: MfccOptions) -> Array:
+    angles, blackman = np.linspace(0, 2 * np.pi, options.window_size), options.blackman_coeff
+    hann = np.maximum(0.5 - 0.5 * np.cos(angles), 0)
+    shapes = {"hanning": hann, "povey": hann**0.85, "sine": np.sin(angles / 2), "rectangular": np.ones_like(hann)}
+    shapes["hamming"] = 0.54 - 0.46 * np.cos(angles)
+    shapes["blackman"] = blackman - 0.5 * np.cos(angles) + (0.5 - blackman) * np.cos(2 * angles)
+    return shapes[options.window_type]
 
-    config, cutting = _native_options(options), native.RawAudioSamplesOptions()
-    cutting.frame_opts = config.frame_opts
-    cutting.frame_opts.window_type, cutting.frame_opts.preemph_coeff = "rectangular", 0.0
-    cutting.frame_opts.round_to_power_of_two = False
-    filters = np.array(native.MelBanks(config.mel_opts, config.frame_opts, warp).get_matrix())
-    bins = np.arange(options.num_mel_bins)
-    to_cepstra = cepstral_storage(options, options.num_ceps) @ cosines(options, bins, options.num_ceps)
-    for frames in _ready_frames(native.OnlineRawAudioSamples(cutting), pieces, options.sample_frequency):
-        length = frames.shape[1]
-        window = np.array(native.FeatureWindowFunction(config.frame_opts).apply([1.0] * length))
-        shaped = window * (frames - options.preemphasis_coefficient * np.hstack([frames[:, :1], frames[:, :-1]]))
-        size = 1 << (length - 1).bit_length() if options.round_to_power_of_two else length
-        power = np.abs(np.fft.rfft(shaped, size)[:, : filters.shape[1]]) ** 2
-        cepstra = np.log(np.maximum(power @ filters.T, _EPSILON)) @ to_cepstra.T
+
+@functools.lru_cache(8)
+def _matrices(options: MfccOptions, warp: float) -> tuple[Array, Array, Array]:
+    """The window, the filters for interleaved squares of real and imaginary parts, and from log energies to cepstra."""
+    filters = np.pad(np.repeat(_mel_filters(options, warp).T, 2, axis=0), ((0, 2), (0, 0)))
+    dct = cosines(options, np.arange(options.num_mel_bins), options.num_ceps)
+    to_cepstra = (cepstral_storage(options, options.num_ceps) @ dct).T
+    return _window(options).astype(np.float32), filters.astype(np.float32), to_cepstra.astype(np.float32)
+
+
+def _cepstra(samples: Array, options: MfccOptions, warp: float) -> Array:
+    """Of every whole window in `samples`."""
+    from scipy.fft import rfft
+
+    (window, filters, to_cepstra), size, shift = _matrices(options, warp), options.window_size, options.window_shift
+    factor, frames = np.float32(options.preemphasis_coefficient), sliding_window_view(samples, size)[::shift]
+    # Pre-emphasis is applied to the signal once. Each frame then differs only in its first sample and by a constant.
+    emphasised = samples.copy()
+    emphasised[1:] -= factor * samples[:-1]
+    shaped_frames = sliding_window_view(emphasised, size)[::shift]
+    means = np.einsum("ij->i", frames) / np.float32(size) if options.remove_dc_offset else np.zeros(len(frames), "f4")
+    offsets, firsts = (1 - factor) * means[:, None], (1 - factor) * window[0] * (frames[:, 0] - means)
+    room = np.zeros((_BLOCK_FRAMES, options.fft_size), np.float32)
+    bands, energies = np.empty((len(frames), options.num_mel_bins), np.float32), np.empty(len(frames), np.float32)
+    for start in range(0, len(frames), _BLOCK_FRAMES):
+        span, padded = slice(start, start + _BLOCK_FRAMES), room[: len(frames) - start]
+        np.multiply(shaped_frames[span] - offsets[span], window, out=padded[:, :size])
+        padded[:, 0] = firsts[span]
         if options.use_energy:
-            energy = np.square(frames if options.raw_energy else shaped).sum(axis=1)
-            cepstra[:, -1 if options.htk_compat else 0] = np.log(
-                np.maximum(energy, max(_EPSILON, options.energy_floor))
-            )
-        yield cepstra.astype(np.float32)
+            signal = frames[span] - means[span, None] if options.raw_energy else padded
+            energies[span] = np.einsum("ij,ij->i", signal, signal)
+        parts = rfft(padded).view(np.float32)
+        np.matmul(np.square(parts, out=parts), filters, out=bands[span])
+    cepstra = np.log(np.maximum(bands, _EPSILON)) @ to_cepstra
+    if options.use_energy:
+        cepstra[:, -1 if options.htk_compat else 0] = np.log(np.maximum(energies, max(_EPSILON, options.energy_floor)))
+    return cepstra
 
 
-def compute_mfcc(samples: Array, options: MfccOptions, seed: int = 0, warp: float = 1.0) -> Array:
-    """Samples are on the scale of 16-bit integers. Dither comes from `seed`, so that a rerun gives the same bytes."""
-    import kaldi_native_fbank as native
+def compute_mfcc(samples: Array, options: MfccOptions, seed: int = 0, warp: float | None = None) -> Array:
+    """[frames, num_ceps], from samples on the scale of 16-bit integers.
 
-    pieces = _dithered(samples, options, seed)
-    if warp == 1:
-        parts = _ready_frames(native.OnlineMfcc(_native_options(options)), pieces, options.sample_frequency)
-    else:
-        parts = _warped(pieces, options, warp)
-    return np.concatenate([np.zeros((0, options.num_ceps), np.float32), *parts])
+    Dither comes from `seed`, so that a rerun gives the same bytes. `warp` replaces the options' own.
+    """
+    size, shift, samples = options.window_size, options.window_shift, np.asarray(samples, np.float32)
+    count = (len(samples) - size) // shift + 1 if options.snip_edges else (len(samples) + shift // 2) // shift
+    first, random = 0 if options.snip_edges else shift // 2 - size // 2, np.random.Generator(np.random.SFC64(seed))
+    feats = np.empty((max(count, 0), options.num_ceps), np.float32)
+    for start in range(0, count, _PIECE_FRAMES):
+        low = first + start * shift
+        high = low + (min(_PIECE_FRAMES, count - start) - 1) * shift + size
+        piece = samples[max(low, 0) : high]
+        if len(piece) < high - low:  # windows that reach past an end see the signal mirrored
+            piece = np.pad(piece, (max(-low, 0), max(high - len(samples), 0)), "symmetric")
+        if options.dither:
+            piece = piece + np.float32(options.dither) * random.standard_normal(len(piece), np.float32)
+        feats[start : start + _PIECE_FRAMES] = _cepstra(piece, options, warp or options.vtln_warp)
+    return feats - feats.mean(axis=0) if options.subtract_mean and len(feats) else feats

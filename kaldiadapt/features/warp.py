@@ -3,22 +3,17 @@
 import numpy as np
 
 from kaldiadapt.arrays import Array
-from kaldiadapt.features.mfcc import MfccOptions, cepstral_storage, cosines
-
-
-def _mel(hertz: Array | float) -> Array:
-    return 1127 * np.log1p(np.asarray(hertz) / 700)
+from kaldiadapt.features.mfcc import MfccOptions, band_edges, cepstral_storage, cosines, mel
 
 
 def _bin_position(options: MfccOptions, hertz: Array) -> Array:
     """In bins: 0 is the centre of the first."""
-    low, high = _mel(options.low_freq), _mel(options.hertz(options.high_freq))
-    return (_mel(hertz) - low) / (high - low) * (options.num_mel_bins + 1) - 1
+    low, high = mel(options.low_freq), mel(options.hertz(options.high_freq))
+    return (mel(hertz) - low) / (high - low) * (options.num_mel_bins + 1) - 1
 
 
 def _bin_centres(options: MfccOptions) -> Array:
-    mels = np.linspace(_mel(options.low_freq), _mel(options.hertz(options.high_freq)), options.num_mel_bins + 2)
-    return 700 * np.expm1(mels[1:-1] / 1127)
+    return band_edges(options)[1:-1]
 
 
 def warp_matrix(options: MfccOptions, factor: float, source_ceps: int | None = None) -> Array:

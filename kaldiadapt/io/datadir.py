@@ -15,6 +15,7 @@ from kaldiadapt.model.system import System
 
 DATA_FILES = ("feats.scp", "cmvn.scp", "utt2spk", "spk2utt", "text", "segments", "wav.scp", "frame_shift")
 SKIPPED = "skipped.txt"
+UNPAIRED = "of its name"  # ends the reason of a sound without text, or of text without sound
 _FIX = "Run utils/fix_data_dir.sh, or add the entry"
 
 
@@ -40,9 +41,11 @@ class DataDir:
     It knows nothing of transcripts, so that unsupervised work cannot reach them.
     """
 
-    def __init__(self, folder: Path, allow_pipes: bool = True) -> None:
+    def __init__(self, folder: Path, allow_pipes: bool = True, origin: Path | None = None) -> None:
+        """`origin` is what the user gave, if this folder was made from it."""
+        self.origin = origin
         if not (folder / "feats.scp").is_file():
-            fault = "expected a data dir with a feats.scp or a wav.scp, found neither"
+            fault = "expected a data dir with a feats.scp or a wav.scp, or sound files, and found none"
             raise bad_input(folder, fault, "Check the path and the order of the arguments")
         self.folder = folder
         self.feats = MatrixTable(folder / "feats.scp", allow_pipes)
@@ -102,10 +105,10 @@ class DataDir:
             raise bad_item(where, f"expected 2 x {dim + 1} statistics with a count, found shape {stats.shape}", cure)
         return stats
 
-    def features(self, utt: str, system: System) -> Array:
+    def features(self, utt: str, system: System, most_frames: int | None = None) -> Array:
         """The model's input, before any speaker transform."""
         dim = system.pipeline.stored_dim(system.gmm.dim)
-        feats = self.stored(utt, dim)
+        feats = self.stored(utt, dim)[:most_frames]
         stats = self.cmvn(self.speaker_of[utt], dim) if system.pipeline.norm_means else np.zeros(0)
         return system.pipeline(feats, stats)
 

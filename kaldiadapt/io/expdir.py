@@ -22,6 +22,14 @@ from kaldiadapt.model.system import System
 from kaldiadapt.model.tree import PhoneticTree
 
 _TEXT_FILES = ("cmvn_opts", "delta_opts", "splice_opts", "phones.txt")
+_FEATURE_CONFIGS = tuple(f"conf/{name}.conf" for name in ("mfcc", "plp", "fbank", "pitch"))
+_OTHER_PIPELINES = {  # files that change a model's features in ways that we do not follow
+    "raw_trans.1": "adapts cepstra before splicing (steps/train_raw_sat.sh)",
+    "final.fmpe": "expects features that went through fMMI (steps/train_mmi_fmmi.sh)",
+    "online_cmvn": "was trained with online CMVN",
+    "final.oalimdl": "was prepared for online CMVN (steps/online/prepare_online_decoding.sh)",
+    "final.feature_transform": "expects a neural feature transform",
+}
 _STRUCTURE_FILES = ("tree", "final.mat", "full.mat")
 EXP_FILES = ("final.mdl", "final.alimdl", "final.occs", *_TEXT_FILES, *_STRUCTURE_FILES)
 _OPTIONS: dict[str, dict[str, Any]] = {
@@ -65,9 +73,12 @@ def read_system(
 ) -> System:
     """`main` and `first` stand in for final.mdl and final.alimdl."""
     main, first = main or folder / "final.mdl", first or folder / "final.alimdl"
-    if numbered_files(folder, "raw_trans"):
-        fault = "has raw_trans.N, so it adapts cepstra before splicing (steps/train_raw_sat.sh), which we cannot do"
-        raise bad_input(folder, fault, "Use a system from steps/train_sat.sh, or the stock scripts")
+    for name, what in _OTHER_PIPELINES.items():
+        if (folder / name).exists():
+            fault = f"has {name}, so it {what}, which we cannot do"
+            raise bad_input(folder, fault, "Use the GMM system that it was made from, or the stock scripts")
+    if (path := folder / "frame_subsampling_factor").exists() and read_text(path).strip() != "1":
+        raise bad_input(path, "says that this is a chain tree, at a lower frame rate", "Name the GMM system's exp dir")
     if not main.is_file():
         raise bad_input(folder, "expected an exp dir with a final.mdl, found none", "Name a folder such as exp/tri3")
     model = read_model(main)
@@ -78,8 +89,13 @@ def read_system(
             fault = f"expected {model.gmm.num_pdfs} counts, found {len(occupancies)} or invalid ones"
             raise bad_input(folder / "final.occs", fault, "Remove it, or copy the one that belongs to final.mdl")
     if first.exists() and not first.samefile(main):
-        unadapted = read_model(first).gmm
-        if not np.array_equal(unadapted.offsets, model.gmm.offsets) or unadapted.dim != model.gmm.dim:
+        twin = read_model(first)
+        unadapted, has_same_tree = twin.gmm, np.array_equal(twin.transitions.tuples, model.transitions.tuples)
+        if (
+            not np.array_equal(unadapted.offsets, model.gmm.offsets)
+            or unadapted.dim != model.gmm.dim
+            or not has_same_tree
+        ):
             fault = f"expected the same Gaussians as {main.name}, found another layout"
             raise bad_input(first, fault, f"Use the one that was trained with {main.name}")
     pipeline = read_pipeline(folder, model.gmm.dim)
@@ -124,7 +140,7 @@ class SpeakerTransforms:
 def copy_structure(source: Path, target: Path) -> None:
     """Copy what does not change when the Gaussians do. Text is made plain, for Kaldi's scripts."""
     write_text(target / "cmvn_opts", "\n")
-    for name in _TEXT_FILES:
+    for name in (*_TEXT_FILES, *_FEATURE_CONFIGS):
         if (source / name).exists():
             write_text(target / name, read_text(source / name))
     for name in _STRUCTURE_FILES:

@@ -16,6 +16,7 @@ from kaldiadapt.model.graph import ARC, Graph
 FST_MAGIC = struct.pack("<i", 2125659606)
 _CONST_STATE = np.dtype([("final", "<f4"), ("first", "<u4"), ("arcs", "<u4"), ("ieps", "<u4"), ("oeps", "<u4")])
 _HAS_SYMBOLS, _IS_ALIGNED, _EXPANDED = (1, 2), 4, 1
+_OLABEL_SORTED = 1 << 30
 
 
 @dataclass(frozen=True)
@@ -77,13 +78,16 @@ def read_fst(path: Path) -> Graph:
     return parse_fst(Reader(Source(path).data, str(path)))
 
 
-def encode_fst_header(kind: str, arc_type: str, start: int, num_states: int, num_arcs: int) -> bytes:
+def encode_fst_header(
+    kind: str, arc_type: str, start: int, num_states: int, num_arcs: int, properties: int = 0
+) -> bytes:
     names = b"".join(struct.pack("<i", len(name)) + name.encode() for name in (kind, arc_type))
-    return FST_MAGIC + names + struct.pack("<iiQqqq", 2, 0, _EXPANDED, start, num_states, num_arcs)
+    return FST_MAGIC + names + struct.pack("<iiQqqq", 2, 0, _EXPANDED | properties, start, num_states, num_arcs)
 
 
-def encode_fst(graph: Graph, kind: str = "vector") -> bytes:
-    header = encode_fst_header(kind, "standard", graph.start, graph.num_states, len(graph.arcs))
+def encode_fst(graph: Graph, kind: str = "vector", *, is_sorted_by_output: bool = False) -> bytes:
+    properties = _OLABEL_SORTED * is_sorted_by_output
+    header = encode_fst_header(kind, "standard", graph.start, graph.num_states, len(graph.arcs), properties)
     sizes = np.diff(graph.offsets)
     if kind == "vector":
         heads = np.empty(graph.num_states, [("final", "<f4"), ("arcs", "<i8")])

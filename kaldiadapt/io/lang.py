@@ -77,7 +77,33 @@ class Lang:
 
     @cached_property
     def lexicon(self) -> Graph:
-        return read_fst(self.folder / "L.fst")
+        """Without disambiguation symbols, which it has after `utils/prepare_lang.sh --unk-fst`."""
+        path, graph = self.folder / "L.fst", read_fst(self.folder / "L.fst")
+        if strangers := set(np.unique(graph.arcs["olabel"]).tolist()) - set(self.words) - {0}:
+            raise bad_input(path, f"has word {min(strangers)}, which words.txt lacks", "Build the lang dir again")
+        markers = (
+            [number for number, phone in self.phones.items() if phone.startswith("#")]
+            if (self.folder / "phones.txt").exists()
+            else []
+        )
+        arcs = graph.arcs.copy()
+        arcs["ilabel"][np.isin(arcs["ilabel"], markers)] = 0
+        return replace(graph, arcs=arcs)
+
+    @cached_property
+    def has_disambiguation(self) -> bool:
+        """Whether it has all that a decoding graph and its word times are made from."""
+        paths = (self.folder / "L_disambig.fst", self.folder / "phones" / "align_lexicon.int")
+        return "#0" in self.word_ids and all(path.exists() for path in paths)
+
+    def check_words(self) -> None:
+        """The lexicon is kept both in words and in numbers, which shows a words.txt from elsewhere."""
+        paths = [self.folder / "phones" / f"align_lexicon.{suffix}" for suffix in ("txt", "int")]
+        if all(path.exists() for path in paths):
+            words, numbers = (fields(read_text(path).strip().rpartition("\n")[2], 1)[:1] for path in paths)
+            if words and numbers and str(self.word_ids.get(words[0], numbers[0])) != numbers[0]:
+                fault = f"gives '{words[0]}' the number {self.word_ids[words[0]]}, and {paths[1]} gives it {numbers[0]}"
+                raise bad_input(self.folder / "words.txt", fault, "Use the words.txt that this folder was built with")
 
     @cached_property
     def spoken_ids(self) -> dict[str, int]:

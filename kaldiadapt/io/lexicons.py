@@ -10,10 +10,10 @@ from kaldiadapt.io.sources import Source
 from kaldiadapt.io.text import decode_text, fields, read_table
 
 SILENCE, NOISE = "SIL", "SPN"
-_RESERVED = re.compile(r"<eps>|</?s>|#\d+")
+RESERVED = re.compile(r"<eps>|</?s>|#\d+")
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?", re.IGNORECASE)
 _DECIMAL_COMMA = re.compile(r"\d+,\d+")
-_VARIANT = re.compile(r"(?<=.)\(\d+\)$")
+VARIANT = re.compile(r"(?<=.)\(\d+\)$")
 
 
 @dataclass(frozen=True, order=True)
@@ -24,7 +24,7 @@ class Pronunciation:
     pause: tuple[float, ...] = ()  # its probability after the word, then the factors after one and after none
 
 
-def _lines(path: Path) -> list[tuple[int, str]]:
+def lexicon_lines(path: Path) -> list[tuple[int, str]]:
     """Without CMUdict's comments. Its release 0.7b is in Latin-1, and is known by its first line."""
     data = Source(path).data[:]
     try:
@@ -33,7 +33,10 @@ def _lines(path: Path) -> list[tuple[int, str]]:
         if not data.startswith(b";;; # CMUdict"):
             raise
         text = decode_text(data.decode("latin-1").encode(), path)
-    lines = ((number, re.sub(r"\s#(\s.*)?$", "", line)) for number, line in enumerate(text.split("\n"), 1))
+    lines = (
+        (number, re.sub(r"\s#(\s.*)?$", "", line) if "#" in line else line)
+        for number, line in enumerate(text.split("\n"), 1)
+    )
     return [(number, line) for number, line in lines if line.strip() and not line.startswith(";;;")]
 
 
@@ -44,7 +47,7 @@ def _parsed(line: str, where: str, has_numbers: bool) -> Pronunciation:
     phones = tuple(phone.upper() if phone in ("sil", "spn") else phone for phone in rest[len(numbers) :])
     if " " in line.strip().partition("\t")[0].strip() and "\t" in line.strip() and not numbers:
         raise bad_input(where, f"expected one word before the tab, found '{line}'", "Join its parts with _")
-    if not phones or any(_RESERVED.fullmatch(symbol) for symbol in (word, *phones)):
+    if not phones or any(RESERVED.fullmatch(symbol) for symbol in (word, *phones)):
         fault = f"expected a word and its phones, none of them reserved, found '{line}'"
         raise bad_input(where, fault, "Correct or remove the line")
     is_sound = (
@@ -55,12 +58,12 @@ def _parsed(line: str, where: str, has_numbers: bool) -> Pronunciation:
     if not is_sound or _DECIMAL_COMMA.fullmatch(phones[0]):
         fault = f"expected one probability above 0, or that with three numbers for silence, found '{line}'"
         raise bad_input(where, fault, "Correct the line; numbers take a decimal point")
-    return Pronunciation(_VARIANT.sub("", word), phones, numbers[0] if numbers else 1.0, tuple(numbers[1:]))
+    return Pronunciation(VARIANT.sub("", word), phones, numbers[0] if numbers else 1.0, tuple(numbers[1:]))
 
 
 def read_lexicon(path: Path) -> list[Pronunciation]:
     """Sorted. A phone may be a digit, so the second column holds probabilities only if it shows that somewhere."""
-    lines = _lines(path)
+    lines = lexicon_lines(path)
     seconds = [[*fields(line), ""][1] for _, line in lines]
     has_numbers = any(_NUMBER.fullmatch(item) and not item.isdecimal() for item in seconds) or set(seconds) == {"1"}
     entries = sorted(_parsed(line, f"{path}, line {number}", has_numbers) for number, line in lines)

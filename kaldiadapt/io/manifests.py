@@ -3,7 +3,7 @@
 import copy
 import dataclasses
 import tarfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,11 +12,13 @@ from typing import Any
 
 import numpy as np
 
-from kaldiadapt.errors import KaldiAdaptError, bad_input
-from kaldiadapt.io.audio import INT16_SCALE, Recording
+from kaldiadapt.errors import KaldiAdaptError, UnusableUtteranceError, bad_input
+from kaldiadapt.io.audio import INT16_SCALE, Recording, read_audio
 from kaldiadapt.io.segments import OVERSHOOT_SECONDS
+from kaldiadapt.io.sources import Location
 
 IN_SHAR = "shar_member"  # our own type of audio source
+_COMPRESSED = (".mp3", ".ogg", ".opus", ".m4a", ".mp4", ".aac", ".webm")
 
 
 def require_lhotse() -> ModuleType:
@@ -39,15 +41,22 @@ def blamed_on(where: str | Path, cure: str) -> Iterator[None]:
         raise bad_input(where, f"lhotse cannot use it ({type(error).__name__}: {reason})", cure) from None
 
 
+def _shards(folder: Path) -> list[Path]:
+    return sorted(path for path in folder.glob("cuts.*.jsonl*") if path.suffix in (".jsonl", ".gz"))
+
+
 def is_shar(path: Path) -> bool:
-    return path.is_dir() and any(path.glob("cuts.*.jsonl*"))
+    return path.is_dir() and bool(_shards(path))
 
 
 def _shar_cuts(folder: Path) -> Iterator[Any]:
     """Each one's audio stays in its archive, named as ARCHIVE:OFFSET:SIZE."""
     lhotse = require_lhotse()
-    for manifest in sorted(folder.glob("cuts.*.jsonl*")):
+    for manifest in _shards(folder):
         archive = folder.absolute() / f"recording.{manifest.name.split('.')[1]}.tar"
+        if not archive.exists():  # only other fields were packed, and the cuts name their audio
+            yield from lhotse.CutSet.from_file(manifest)
+            continue
         with tarfile.open(archive, "r:") as tar:
             members = {one.name.rpartition(".")[0]: one for one in tar if one.size and not one.name.endswith(".json")}
         for cut in lhotse.CutSet.from_file(manifest):
@@ -78,6 +87,7 @@ class Piece:
     segment: Any  # a SupervisionSegment in its recording's time
     cut: dict[str, Any] | None  # of just that speech, as plain data
     fault: str = ""  # why there is no cut
+    recording_seconds: float | None = None
 
 
 def _from_recording(segment: Any, recording: Any) -> Piece:
@@ -99,7 +109,10 @@ def _from_recording(segment: Any, recording: Any) -> Piece:
     if (start, end) != (segment.start, segment.end):
         segment = dataclasses.replace(segment, start=start, duration=round(end - start, 8))
     kind, channel = (lhotse.MonoCut, channels[0]) if len(channels) == 1 else (lhotse.cut.MultiCut, channels)
-    return Piece(segment, kind(segment.id, start, segment.duration, channel, recording=recording).to_dict())
+    if recording.id != segment.recording_id:  # the cut has audio of its own, and its place in the original is lost
+        segment = dataclasses.replace(segment, recording_id=recording.id)
+    cut = kind(segment.id, start, segment.duration, channel, recording=recording)
+    return Piece(segment, cut.to_dict(), recording_seconds=recording.duration)
 
 
 def _tracks(cut: Any, offset: float = 0.0) -> Iterator[tuple[Any, float]]:
@@ -138,12 +151,26 @@ def _pieces_of(cut: Any) -> Iterator[Piece]:
                 yield Piece(piece.segment, part.to_dict())
 
 
+def _with_distinct_recordings(cuts: list[Any]) -> list[Any]:
+    """Shar gives each cut audio of its own, and may keep the original's id for it."""
+    tracks = [track for cut in cuts for track, _ in _tracks(cut) if track.has_recording]
+    sources: dict[str, set[tuple[str, ...]]] = {}
+    for track in tracks:
+        sources.setdefault(track.recording.id, set()).add(
+            tuple(str(one.source)[:999] for one in track.recording.sources)
+        )
+    for track in tracks:
+        if len(sources[track.recording.id]) > 1:
+            track.recording = dataclasses.replace(track.recording, id=track.id)
+    return cuts
+
+
 def read_pieces(source: Path, supervisions: Path | None = None) -> list[Piece]:
     """A supervision that lies in several windows comes once."""
     lhotse, cure = require_lhotse(), "Check it with `lhotse validate`"
     if supervisions is None:
         with blamed_on(source, cure):
-            found = [piece for cut in read_cuts(source) for piece in _pieces_of(cut)]
+            found = [piece for cut in _with_distinct_recordings(read_cuts(source)) for piece in _pieces_of(cut)]
     else:
         with blamed_on(source, cure):
             recordings = lhotse.load_manifest(source)
@@ -194,19 +221,39 @@ def audio_sources(cut: Any) -> Iterator[dict[str, Any]]:
             yield from audio_sources(item)
 
 
-def read_cut(cut: dict[str, Any], where: str) -> Recording:
+def _from_compressed_file(cut: dict[str, Any], read: Callable[[Location], Recording]) -> Recording | None:
+    """lhotse would seek, which in such a file gives other samples than one whole decode does."""
+    recording = cut.get("recording") or {}
+    sources = recording.get("sources", ())
+    if cut.get("type") != "MonoCut" or recording.get("transforms") or len(sources) != 1 or sources[0]["type"] != "file":
+        return None
+    if Path(sources[0]["source"]).suffix.lower() not in _COMPRESSED:
+        return None
+    whole = read(Location(sources[0]["source"]))
+    first, channel = round(cut["start"] * whole.rate), sources[0]["channels"].index(cut["channel"])
+    samples = whole.samples[first : first + round(cut["duration"] * whole.rate), channel : channel + 1]
+    return Recording(samples, whole.rate, max(cut["duration"] - len(samples) / whole.rate - 0.01, 0), (), True)
+
+
+def read_cut(cut: dict[str, Any], where: str, read: Callable[[Location], Recording] = read_audio) -> Recording:
+    """Raises UnusableUtteranceError."""
+    if (own := _from_compressed_file(cut, read)) is not None:
+        return own
     require_lhotse()
     from lhotse.cut.set import deserialize_cut
 
     cut = copy.deepcopy(cut)
-    with blamed_on(where, "Check the audio file, and run from where the manifest's paths start"):
-        for audio in (audio for audio in audio_sources(cut) if audio["type"] == IN_SHAR):
-            archive, offset, size = audio["source"].rsplit(":", 2)
-            audio["type"], audio["source"] = (
-                "memory",
-                np.fromfile(archive, np.uint8, int(size), offset=int(offset)).tobytes(),
-            )
-        loaded = deserialize_cut(cut)
-        samples = np.atleast_2d(loaded.load_audio())
+    try:
+        with blamed_on(where, "Check the audio file, and run from where the manifest's paths start"):
+            for audio in (audio for audio in audio_sources(cut) if audio["type"] == IN_SHAR):
+                archive, offset, size = audio["source"].rsplit(":", 2)
+                audio.update(
+                    type="memory", source=np.fromfile(archive, np.uint8, int(size), offset=int(offset)).tobytes()
+                )
+            loaded = deserialize_cut(cut)
+            samples = np.atleast_2d(loaded.load_audio())
+    except KaldiAdaptError as error:
+        raise UnusableUtteranceError(str(error)) from None
     repairs = ("have several channels, which were averaged",) if len(samples) > 1 else ()
-    return Recording(samples.mean(axis=0)[:, None] * np.float32(INT16_SCALE), loaded.sampling_rate, repairs=repairs)
+    mixed = samples.mean(axis=0)[:, None] * np.float32(INT16_SCALE)
+    return Recording(mixed, loaded.sampling_rate, repairs=repairs, is_one_channel_chosen=True)

@@ -1,59 +1,68 @@
-"""A recipe's mfcc.conf: finding it and reading it."""
+"""Reading an mfcc.conf, and a data dir's frame shift."""
 
-import contextlib
 import re
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 from kaldiadapt.errors import bad_input
 from kaldiadapt.features.mfcc import MfccOptions
 from kaldiadapt.io.options import read_options
 from kaldiadapt.io.text import read_text
 
-_OTHER_KINDS = {"plp": "PLP", "fbank": "filterbank"}  # as Kaldi's scripts name their configs and archives
+# Options of compute-mfcc-feats that change no value here. Audio is always resampled as needed.
+_IDLE: dict[str, Any] = dict.fromkeys(("allow_downsample", "allow_upsample", "debug_mel", "print_args", "help"), False)
+_IDLE |= {"max_feature_vectors": 0, "verbose": 0, "output_format": "", "write_utt2dur": "", "utt2spk": "", "config": ""}
+_NOT_IN_VALUES = ("dither", "channel", "min_duration", "vtln_warp", "vtln_low", "vtln_high")
 
 
-def read_mfcc_config(path: Path) -> MfccOptions:
-    options = MfccOptions(**read_options(path, vars(MfccOptions())))
-    if fault := options.fault():
+def mfcc_options(values: Mapping[str, Any]) -> MfccOptions:
+    return MfccOptions(**{name: value for name, value in values.items() if name not in (*_IDLE, "vtln_map")})
+
+
+def read_mfcc_config(path: Path, *, to_compute: bool = False) -> MfccOptions:
+    values = read_options(path, vars(MfccOptions()) | _IDLE | {"vtln_map": ""})
+    if to_compute and values.get("vtln_map"):
+        raise bad_input(
+            path, "--vtln-map is not read from here", "Put the table in the data dir as spk2warp or utt2warp"
+        )
+    if fault := (options := mfcc_options(values)).fault():
         raise bad_input(path, fault, "Correct the options")
     return options
 
 
-def _recipes(exp: Path) -> list[Path]:
-    return [folder.parent for folder in exp.absolute().parents if folder.name == "exp"]
+def read_framing(path: Path) -> MfccOptions:
+    """From the config of any kind of features: the sample rate and the frames, with defaults for the rest."""
+    names = ("sample_frequency", "frame_length", "frame_shift", "snip_edges", "channel", "min_duration", "num_ceps")
+    known = {name: getattr(MfccOptions, name) for name in (*names, "num_mel_bins")}
+    options = MfccOptions(**read_options(path, known, skip_others=True))
+    if options.window_shift < 1:
+        raise bad_input(path, "the frame shift is shorter than a sample", "Correct the options")
+    return options
 
 
-def other_features(exp: Path) -> str | None:
-    """The kind of features that the model may have in place of MFCCs. An exp dir does not say, so its recipe must."""
-    if (exp / "conf" / "mfcc.conf").is_file():
-        return None
-    for recipe in _recipes(exp)[:1]:
-        lines = []
-        for table in sorted(recipe.glob("data/train*/feats.scp")):
-            with contextlib.suppress(OSError), table.open("rb") as file:
-                lines.append(file.readline(4096).decode(errors="replace"))
-        for name, kind in _OTHER_KINDS.items():
-            is_only_config = (recipe / "conf" / f"{name}.conf").exists() and not any("mfcc" in line for line in lines)
-            if any(f"raw_{name}_" in line for line in lines) or is_only_config:
-                return kind
-    return None
+def differences(ours: MfccOptions, theirs: MfccOptions) -> list[str]:
+    """The options that give other features, each with both values."""
+    a, b = (vars(one) | {"high_freq": one.hertz(one.high_freq)} for one in (ours, theirs))
+    names = [name for name in a if a[name] != b[name] and name not in _NOT_IN_VALUES]
+    if not ours.use_energy:
+        names = [name for name in names if name not in ("energy_floor", "raw_energy")]
+    return [
+        f"--{name.replace('_', '-')} is {a[name]:g}, not {b[name]:g}"
+        if name != "window_type"
+        else f"--window-type is {a[name]}, not {b[name]}"
+        for name in names
+        if name != "snip_edges"
+    ]
 
 
 def frame_shift_of(data: Path, recipe_config: Path | None) -> float | None:
-    """In seconds. The data dir's own MFCC settings go first, since steps/make_mfcc.sh rounds its frame_shift."""
-    if (data / "conf" / "mfcc.conf").is_file():
-        return read_mfcc_config(data / "conf" / "mfcc.conf").seconds_per_frame
+    """In seconds. The data dir's own settings go first, since steps/make_mfcc.sh rounds its frame_shift."""
+    for name in ("mfcc", "plp", "fbank"):
+        if (path := data / "conf" / f"{name}.conf").is_file():
+            return read_framing(path).seconds_per_frame
     if (path := data / "frame_shift").is_file():
         if not re.fullmatch(r"0?\.\d*[1-9]\d*", text := read_text(path).strip()):
             raise bad_input(path, f"expected seconds such as 0.01, found '{text:.40}'", "Correct it")
         return float(text)
-    return read_mfcc_config(recipe_config).seconds_per_frame if recipe_config else None
-
-
-def find_mfcc_config(exp: Path, data: Path | None) -> Path | None:
-    """That of the recipe that holds the exp dir, else the data dir's own copy, else that of the current folder."""
-    if other_features(exp):
-        return None
-    folders = [exp.absolute(), *_recipes(exp), data, Path.cwd()]
-    found = (folder / "conf" / "mfcc.conf" for folder in folders if folder is not None)
-    return next((path for path in found if path.is_file()), None)
+    return read_framing(recipe_config).seconds_per_frame if recipe_config else None

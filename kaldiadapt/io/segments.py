@@ -1,12 +1,15 @@
 """Where each utterance lies in its recording."""
 
-from dataclasses import dataclass
+import os
+from dataclasses import dataclass, field
 from pathlib import Path
+from urllib.parse import quote, unquote
 
 from kaldiadapt.errors import bad_input
-from kaldiadapt.io.text import fields, read_table
+from kaldiadapt.io.text import fields, read_table, write_rows
 
 ORIGINS = "recording_segments"  # like `segments`, for data from cuts, whose wav.scp has an entry for each utterance
+ORIGIN_DURATIONS = "recording_durations"  # like reco2dur, for those recordings
 OVERSHOOT_SECONDS = 0.5  # how far past its recording a segment may end, as in extract-segments
 
 
@@ -56,3 +59,39 @@ def read_places(folder: Path) -> dict[str, Place]:
         name, channel = fields(files[segment.recording]) if segment.recording in files else own
         places[utt] = Place(name, channel, segment.start)
     return {} if all(place == Place(utt) for utt, place in places.items()) else places
+
+
+def read_durations(folder: Path) -> dict[str, float]:
+    """In seconds, by the names that `read_places` gives, as far as the data dir tells."""
+    names = [ORIGIN_DURATIONS, "reco2dur", *([] if (folder / "segments").exists() else ["utt2dur"])]
+    path = next((folder / name for name in names if (folder / name).exists()), None)
+    table = folder / "reco2file_and_channel"
+    files = read_table(table, columns=2) if table.exists() else {}
+    seconds = {}
+    for key, text in (read_table(path, columns=1) if path else {}).items():
+        try:
+            seconds[fields(files[key])[0] if key in files else key] = float(text)
+        except ValueError:
+            raise bad_input(f"{path}, key '{key}'", f"expected seconds, found '{text}'", "Correct the line") from None
+    return seconds
+
+
+@dataclass(frozen=True)
+class CorpusNames:
+    """What a folder of sound files calls the things whose ids cannot hold spaces. The tables are percent-encoded."""
+
+    files: dict[str, str] = field(default_factory=dict)  # by recording: its path in the corpus, without the suffix
+    speakers: dict[str, str] = field(default_factory=dict)
+
+    def write(self, folder: Path) -> None:
+        for name, table in (("reco2path", self.files), ("spk2name", self.speakers)):
+            if table:
+                write_rows(folder / name, ((key, quote(os.fsencode(value))) for key, value in sorted(table.items())))
+
+    @classmethod
+    def read(cls, folder: Path) -> "CorpusNames":
+        tables = (read_table(path) if path.exists() else {} for path in (folder / "reco2path", folder / "spk2name"))
+        names = cls(*({key: unquote(text, errors="surrogateescape") for key, text in one.items()} for one in tables))
+        if outside := [path for path in names.files.values() if path.startswith("/") or ".." in path.split("/")]:
+            raise bad_input(folder / "reco2path", f"'{outside[0]}' is no path within a corpus", "Correct the line")
+        return names

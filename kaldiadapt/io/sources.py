@@ -1,9 +1,12 @@
 """Where bytes come from: files, gzip files and Kaldi's `command |` pipes."""
 
+import contextlib
 import gzip
+import json
 import mmap
 import re
 import shutil
+import signal
 import subprocess
 import tempfile
 import zlib
@@ -38,6 +41,14 @@ class Location:
         return self.target.endswith("|")
 
 
+def _where_written(folder: Path) -> str | None:
+    """If we wrote the folder elsewhere. Its tables then name files in the old place, which may hold others by now."""
+    with contextlib.suppress(OSError, ValueError, LookupError, TypeError):
+        written = str(json.loads((folder / "kaldiadapt.json").read_bytes())["folder"])
+        return None if written == str(folder.absolute()) else written
+    return None
+
+
 class Resolver:
     """Reads the values of one `.scp` file, whose relative paths start at the recipe folder."""
 
@@ -48,8 +59,11 @@ class Resolver:
         recipes = [folder.parent for folder in above if folder.name in ("data", "exp")]
         self._folders = list(dict.fromkeys([*recipes[:1], Path.cwd(), *recipes, *above]))
         self._found: dict[str, str] = {}
+        self._written_at = _where_written(scp.parent)
 
     def __call__(self, key: str, value: str) -> Location:
+        if self._written_at:
+            value = value.replace(f"{self._written_at}/", f"{self._scp.parent.absolute()}/")
         parts = _LOCATION.fullmatch(value)
         assert parts is not None
         target, where = parts["target"], f"{self._scp}, key '{key}'"
@@ -61,6 +75,8 @@ class Resolver:
             return Location(target, 0, parts["ranges"] or "", self._command_folder(target))
         if target not in self._found:
             found = next((folder / target for folder in self._folders if (folder / target).exists()), None)
+            if found is None and (beside := self._scp.parent / Path(target).name).suffix == ".ark":
+                found = beside if beside.is_file() else None  # the folder was moved with its archives
             if found is None:
                 return Location(target, is_lost=True)
             self._found[target] = str(found)
@@ -103,7 +119,8 @@ class Source:
             stdout=self._new_spool(),
             stderr=subprocess.PIPE,
         )
-        if done.returncode:
+        # A command that feeds one which stops reading early is ended by SIGPIPE, or says so. Kaldi accepts that.
+        if done.returncode and done.returncode != 128 + signal.SIGPIPE and b"Broken pipe" not in done.stderr:
             last_words = "".join(done.stderr.decode(errors="replace").strip().splitlines()[-1:])
             fault = f"the command failed with status {done.returncode} ({last_words or 'no message'})"
             raise bad_input(self.name, fault, f"Run it by hand in {folder.absolute()} to see why")

@@ -2,24 +2,39 @@
 
 import functools
 import itertools
+import re
 import unicodedata
 from dataclasses import dataclass
 from functools import cached_property
 
-_APOSTROPHES = str.maketrans(
-    dict.fromkeys("\u2018\u2019\u02bc`\u00b4", "'")
-    | dict.fromkeys("\u2010\u2011", "-")
-    | dict.fromkeys("\u00ad\u200b", "")
-)
+_APOSTROPHES = str.maketrans(dict.fromkeys("\u2018\u2019\u02bc`\u00b4", "'") | dict.fromkeys("\u2010\u2011", "-"))
+BRACKETED, LAUGHTER = "[bracketed]", "[laughter]"  # MFA's words for what stands in brackets
+_IN_BRACKETS = re.compile(r"(<[^<>]*>|\[[^][]*]|{[^{}]*}|\([^()]*\)|\uff1c[^\uff1e]*\uff1e)")
+_MFA_BREAKS = re.compile(r"[~%#&|$+=*@<>\u266a\u2192\uff5e]")  # punctuation to MFA, though not all of it to Unicode
+_BLANK_LETTERS = "\u034f\u115f\u1160\u2800\u3164\uffa0"
 _SPOKEN_MARKS = "%&#@[]{}"  # said aloud, or around the name of a noise
 
 
+def _is_invisible(character: str) -> bool:
+    """Joiners, direction marks, soft hyphens, control characters and variation selectors."""
+    is_selector = "\ufe00" <= character <= "\ufe0f"
+    return unicodedata.category(character) in ("Cf", "Cc") or is_selector or character in _BLANK_LETTERS
+
+
+def shown(word: str) -> str:
+    """For a message: with the characters that cannot be seen spelt out."""
+    return "".join(f"<U+{ord(one):04X}>" if _is_invisible(one) or one.isspace() else one for one in word)
+
+
 def _folded(word: str) -> str:
-    return unicodedata.normalize("NFKC", word.translate(_APOSTROPHES)).casefold()
+    if word.isascii() and word.isprintable() and "`" not in word:
+        return word.lower()
+    visible = "".join(one for one in word if not _is_invisible(one))
+    return unicodedata.normalize("NFKC", visible.translate(_APOSTROPHES)).casefold()
 
 
 def _is_mark(character: str) -> bool:
-    return unicodedata.category(character)[0] in "PZ" and character not in _SPOKEN_MARKS
+    return _is_invisible(character) or (unicodedata.category(character)[0] in "PZ" and character not in _SPOKEN_MARKS)
 
 
 def _trimmings(word: str) -> list[str]:
@@ -43,6 +58,7 @@ class Spelt:
     ids: list[int]  # 0 where the lexicon has no match
     is_respelt: bool
     ambiguous: list[str]  # unmatched, since they differ only in case from several words
+    clitics: frozenset[int] = frozenset()  # the places of words that were written in one with the word before
 
     def in_words_of(self, symbols: dict[int, str]) -> list[str]:
         return [symbols[number] if number else word for word, number in zip(self.words, self.ids, strict=True)]
@@ -81,7 +97,8 @@ class Speller:
         spaced = "".join(" " if _is_mark(one) and _folded(one) != "'" else one for one in form)
         parts = [self._whole(part) for part in spaced.split()]
         is_number = any(map(str.isdigit, form))  # 3.5 is not "3 5"
-        return parts if all(number for _, number in parts) and not is_number else [(form, 0)]
+        # A known word is not lost with the unknown one that it is joined to.
+        return parts if not parts or (any(number for _, number in parts) and not is_number) else [(form, 0)]
 
     def spelt(self, words: list[str]) -> Spelt:
         pairs = [pair for word in words for pair in self._matches(word)]
@@ -91,3 +108,42 @@ class Speller:
 
     def has_likeness(self, word: str) -> bool:
         return bare(word) in self._by_folding
+
+
+class DictionarySpeller(Speller):
+    """As MFA reads a transcript: in lower case, with brackets for noises, and with known clitics split off."""
+
+    def _with_clitics(self, word: str) -> list[tuple[str, int]]:
+        """Such as l'homme and cat's, where the dictionary has l' and 's."""
+        if number := self._whole(word)[1]:
+            return [(word, number)]
+        if (first := word.find("'") + 1) in range(2, len(word)) and (number := self._as_written(word[:first])):
+            return [(word[:first], number), *self._with_clitics(word[first:])]
+        if (last := word.rfind("'")) in range(1, len(word) - 1) and (number := self._as_written(word[last:])):
+            return [*self._with_clitics(word[:last]), (word[last:], number)]
+        return [(word, 0)]
+
+    def _words(self, token: str) -> list[list[tuple[str, int]]]:
+        """Each in the parts that its clitics make."""
+        if number := self._as_written(token):
+            return [[(token, number)]]
+        if _IN_BRACKETS.fullmatch(token):
+            return [[(token, self._as_written(LAUGHTER if token[1:].startswith("laugh") else BRACKETED))]]
+        words = []
+        for form, number in (pair for piece in _MFA_BREAKS.split(token) if piece for pair in self._matches(piece)):
+            parts = (
+                [self._with_clitics(piece) for piece in form.split("-") if piece] if "'" in form and not number else []
+            )
+            words += parts if any(known for part in parts for _, known in part) else [[(form, number)]]
+        return words
+
+    def spelt(self, words: list[str]) -> Spelt:
+        text = unicodedata.normalize("NFC", " ".join(words)).lower().translate(_APOSTROPHES)
+        tokens: list[str] = []
+        for place, part in enumerate(_IN_BRACKETS.split(text)):
+            tokens += ["_".join(part.split())] if place % 2 else part.split()
+        found = [word for token in tokens for word in self._words(token)]
+        pairs = [pair for word in found for pair in word]
+        follows = [place > 0 for word in found for place in range(len(word))]
+        clitics = frozenset(place for place, is_part in enumerate(follows) if is_part)
+        return Spelt([form for form, _ in pairs], [number for _, number in pairs], False, [], clitics)

@@ -1,6 +1,7 @@
 """Text files as people save them. Every text input is decoded here."""
 
 import codecs
+import csv
 import re
 import unicodedata
 from collections.abc import Collection, Iterable, Iterator
@@ -113,6 +114,10 @@ def write_text(path: Path, text: str, *, append: bool = False) -> None:
 
 
 def write_rows(path: Path, rows: Iterable[Iterable[object]], separator: str = " ") -> None:
+    """With tabs, a field is quoted where a reader of such tables needs that."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    with path.open("w", encoding="utf-8", newline="\n") as file:
+    with path.open("w", encoding="utf-8", errors="surrogateescape", newline="\n") as file:
+        if separator == "\t":
+            csv.writer(file, delimiter="\t", lineterminator="\n").writerows(map(str, row) for row in rows)
+            return
         file.writelines(separator.join(map(str, row)) + "\n" for row in rows)

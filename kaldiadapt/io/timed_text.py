@@ -51,6 +51,7 @@ def _filled(items: list[Timed], end: float) -> tuple[list[float], list[str]]:
     bounds, labels = [0.0], []
     ordered = sorted(items)
     for (start, stop), item in zip(np.round([item[:2] for item in ordered], 4).tolist(), ordered, strict=True):
+        stop = min(stop, end)
         if stop > max(start, bounds[-1]):
             if start > bounds[-1]:
                 bounds.append(start)
@@ -60,8 +61,9 @@ def _filled(items: list[Timed], end: float) -> tuple[list[float], list[str]]:
     return ([*bounds, end], [*labels, ""]) if end > bounds[-1] else (bounds, labels)
 
 
-def textgrid(tiers: dict[str, list[Timed]]) -> str:
-    end = float(np.round(max(item.end for items in tiers.values() for item in items), 4))
+def textgrid(tiers: dict[str, list[Timed]], seconds: float) -> str:
+    """Praat's long text form, for a recording of this length."""
+    end = round(seconds, 7)
     lines = ['File type = "ooTextFile"', 'Object class = "TextGrid"', "", "xmin = 0", f"xmax = {end}"]
     lines += ["tiers? <exists>", f"size = {len(tiers)}", "item []:"]
     for number, (name, items) in enumerate(tiers.items(), 1):

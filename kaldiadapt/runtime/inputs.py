@@ -2,6 +2,7 @@
 
 import copy
 import operator
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
@@ -9,14 +10,16 @@ from typing import TYPE_CHECKING, Any, Self
 from kaldiadapt.arrays import Array
 from kaldiadapt.caching import forget
 from kaldiadapt.errors import UnusableUtteranceError, bad_input
+from kaldiadapt.features.mfcc import MfccOptions
 from kaldiadapt.io.datadir import DATA_FILES, DataDir
-from kaldiadapt.io.expdir import EXP_FILES, SpeakerTransforms, read_system
+from kaldiadapt.io.expdir import EXP_FILES, SpeakerTransforms, copy_structure, read_system
+from kaldiadapt.io.feature_source import FeatureSource, find_feature_source, spare_columns
 from kaldiadapt.io.labels import StoredLabels, label_files
 from kaldiadapt.io.lang import LANG_FILES, Lang
-from kaldiadapt.io.mfcc_conf import frame_shift_of, other_features
+from kaldiadapt.io.mfcc_conf import frame_shift_of, read_framing
 from kaldiadapt.model.posteriors import Posteriors
 from kaldiadapt.model.system import System
-from kaldiadapt.runtime.output import OutputDir
+from kaldiadapt.runtime.output import RECORD, OutputDir
 from kaldiadapt.runtime.request import Request, needed
 from kaldiadapt.settings import AlignSettings, SearchSettings
 
@@ -54,7 +57,7 @@ class Inputs:
 
     @cached_property
     def data(self) -> DataDir:
-        return DataDir(needed(self.paths.data), self.request.allow_pipes)
+        return DataDir(needed(self.paths.data), self.request.allow_pipes, self.paths.corpus)
 
     @cached_property
     def train(self) -> DataDir:
@@ -68,21 +71,52 @@ class Inputs:
     def exp(self) -> Path:
         return needed(self.paths.exp)
 
+    @cached_property
+    def stored_dim(self) -> int:
+        """The number of columns that the model expects in feats.scp. A dictionary is no lang dir yet."""
+        system = read_system(self.exp) if self.paths.lang and self.paths.lang.is_file() else self.system
+        return system.pipeline.stored_dim(system.gmm.dim)
+
+    @cached_property
+    def feature_source(self) -> FeatureSource | None:
+        """How the model's features were computed, as far as that can be told."""
+        dim, given = self.stored_dim, self.paths.mfcc_config
+        found = find_feature_source(self.exp, self.paths.data, dim)
+        if given is None:
+            return found
+        has_pitch = found is not None and spare_columns("mfcc", given, dim) > 0
+        return FeatureSource(
+            "mfcc", given, "as --mfcc-config says", True, found.pitch_config if found and has_pitch else None
+        )
+
+    def require_feature_source(self) -> FeatureSource:
+        if self.feature_source is None:
+            fault = "its feature settings are needed, and no conf/mfcc.conf of its recipe or this folder fits the model"
+            raise bad_input(self.exp, fault, "Name the file with --mfcc-config")
+        return self.feature_source
+
     @property
     def mfcc_config(self) -> Path:
-        if self.paths.mfcc_config is None:
-            if kind := other_features(self.exp):
-                fault = f"its recipe has {kind} features, and we compute only MFCCs"
-                raise bad_input(self.exp, fault, "Give features from Kaldi, or --mfcc-config if this model has MFCCs")
-            fault = "its MFCC settings are needed, and neither its recipe nor this folder has a conf/mfcc.conf"
-            raise bad_input(self.exp, fault, "Name the file with --mfcc-config")
-        return self.paths.mfcc_config
+        if (source := self.require_feature_source()).kind != "mfcc":
+            fault = f"has the {source.kind} features of {source.config}, and a warp needs MFCCs"
+            raise bad_input(self.exp, fault, "Choose another method, or give --mfcc-config if this model has MFCCs")
+        return source.config
+
+    def copy_structure(self, target: Path) -> None:
+        """What does not change when the Gaussians do, with the feature settings if they are known."""
+        copy_structure(self.exp, target)
+        if self.feature_source is not None and self.feature_source.is_certain:
+            self.feature_source.write(target)
+
+    @cached_property
+    def framing(self) -> MfccOptions | None:
+        return read_framing(self.feature_source.config) if self.feature_source else None
 
     @cached_property
     def frame_shift(self) -> float:
         """In seconds: the setting if it was changed, else what the data dir or the recipe says."""
         setting = self.settings.align.frame_shift
-        found = frame_shift_of(self.data.folder, self.paths.mfcc_config)
+        found = frame_shift_of(self.data.folder, self.feature_source.config if self.feature_source else None)
         return found if found and setting == AlignSettings.frame_shift else setting
 
     @cached_property
@@ -93,6 +127,7 @@ class Inputs:
     def graph_dir(self) -> Lang:
         lang = Lang(needed(self.paths.graph))
         lang.check_phones(self.exp, self.system.transitions)
+        lang.check_words()
         return lang
 
     @cached_property
@@ -101,7 +136,7 @@ class Inputs:
             self.exp, self.lang.phone_list("silence"), self.paths.adapt_model, self.paths.alignment_model
         )
         self.lang.check_phones(self.exp, system.transitions)
-        return system
+        return replace(system, name=str(self.paths.archive.absolute())) if self.paths.archive else system
 
     @cached_property
     def decoder(self) -> "Decoder":
@@ -150,8 +185,11 @@ class Inputs:
 
     def begin(self, out: OutputDir, command: str, options: dict[str, Any]) -> None:
         """Fingerprint everything that the result can depend on."""
-        files, has_pipes = [], False
+        files, has_pipes = [self.feature_source.config] if self.paths.exp and self.feature_source else [], False
         for role, path in self.paths.by_role().items():
+            if path.absolute().is_relative_to(out.path):  # made for this run, from what the user gave
+                files.append(path / RECORD)
+                continue
             files += [path, *(path / name for name in (*DATA_FILES, *EXP_FILES, *LANG_FILES, "topo"))]
             if path.is_dir():
                 files += [*label_files(path), *sorted(path.glob("trans.*")), *sorted(path.glob("phones/*.csl"))]

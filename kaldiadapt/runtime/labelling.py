@@ -17,6 +17,7 @@ from kaldiadapt.runtime.inputs import Inputs
 from kaldiadapt.runtime.notes import Notes
 from kaldiadapt.search.determinise import determinised
 from kaldiadapt.search.engine import Beam, BestPath, RawLattice
+from kaldiadapt.search.fit import Fit
 from kaldiadapt.search.long.pieces import Unmatched
 from kaldiadapt.settings import SearchSettings
 
@@ -39,7 +40,9 @@ class SearchResult:
     path: BestPath
     lattice: Array | None = None  # its encoded bytes
     confidences: Array | None = None  # of each word
-    unmatched: Unmatched | None = None  # of a long recording
+    unmatched: Unmatched | None = None  # where speech and text differ
+    starts: Array | None = None  # of each phone, in frames and their fractions
+    fit: Fit | None = None  # of its text
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,6 +153,8 @@ class Untranscribed(LabellingInputs):
         path, raw, arcs = found.path, found.raw, None
         if len(path.alignment) != len(feats):
             raise UnusableUtteranceError("no path through the graph is as long as it is")
+        if needs in (SearchFor.OUTPUT, SearchFor.ALL) and not path.is_complete:
+            notes.remark("reach no end of the graph, so their words may be no whole sentence; try a wider --beam", utt)
         outcome, states = SearchResult(path), Posteriors.from_alignment(path.alignment)
         if needs_output and raw is not None:
             lattice = lattice_bytes(utt, raw, search.lattice_beam, notes) if plan.lattices else None

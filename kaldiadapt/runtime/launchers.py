@@ -3,6 +3,7 @@
 import os
 import re
 import shlex
+import site
 import subprocess
 import sys
 from pathlib import Path
@@ -12,6 +13,7 @@ from kaldiadapt.io.text import write_text
 from kaldiadapt.runtime.steps import Step
 
 _SHELL_SAFE = re.compile(r"[\w@%+=:,./-]+")
+_PASSED_ON = re.compile(r"PATH|LD_LIBRARY_PATH|KALDI_ROOT|LANG|LC_\w+|PYTHON\w*|NUMBA_\w+|XDG_CACHE_HOME")
 
 
 def _plain(path: Path) -> str:
@@ -59,13 +61,31 @@ def _run_submitit(words: list[str], script: Path, nj: int, logs: Path) -> list[P
     return [job.paths.stderr for job in submitted]
 
 
+def launcher_words(cmd: str) -> list[str]:
+    """A stock script writes $cmd unquoted, so the shell splits it at spaces and leaves its quotes to the scheduler."""
+    words = cmd.split()
+    if not words or words[0] == "submitit" or words[0][0] in "'\"":
+        return shlex.split(cmd) or ["run.pl"]
+    return words
+
+
+def _environment() -> dict[str, str]:
+    """What decides which programs and modules a job finds. queue.pl passes on only PATH; no secret goes into a file."""
+    variables = {name: value for name, value in os.environ.items() if _PASSED_ON.fullmatch(name)}
+    home = str(Path(__file__).parents[2])
+    paths = [path for path in variables.get("PYTHONPATH", "").split(os.pathsep) if path]
+    if home not in (*paths, *site.getsitepackages(), site.getusersitepackages()):  # a checkout
+        variables["PYTHONPATH"] = os.pathsep.join([home, *paths])
+    return variables
+
+
 def launch(cmd: str, step: Step, indices: list[int], nj: int, logs: Path) -> None:
     """Job j does indices[j - 1 :: nj]. A job has failed if one of its results is missing."""
     logs.mkdir(exist_ok=True)
-    script, words = step.folder / "job.sh", shlex.split(cmd) or ["run.pl"]
+    script, words = step.folder / "job.sh", launcher_words(cmd)
     worker = shlex.join([sys.executable, "-m", "kaldiadapt.runtime.worker", str(step.folder)])
-    source = shlex.quote(str(Path(__file__).parents[2]))
-    write_text(script, f'cd {shlex.quote(os.getcwd())} && PYTHONPATH={source} exec {worker} "$1"\n')
+    exports = "".join(f"export {name}={shlex.quote(value)}\n" for name, value in sorted(_environment().items()))
+    write_text(script, f'{exports}cd {shlex.quote(os.getcwd())} && exec {worker} "$1"\n')
     is_submitit = words[0] == "submitit"
     paths = _run_submitit(words[1:], script, nj, logs) if is_submitit else _run_launcher(words, script, nj, logs)
     failed = sorted({indices.index(index) % nj for index in step.missing()})

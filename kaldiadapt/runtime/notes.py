@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from kaldiadapt.errors import UnusableUtteranceError, bad_input, log
-from kaldiadapt.io.datadir import SKIPPED, DataDir
+from kaldiadapt.io.datadir import SKIPPED, UNPAIRED, DataDir
 from kaldiadapt.io.text import write_rows
 from kaldiadapt.runtime.output import OutputDir
 from kaldiadapt.search.wer import Score
@@ -63,7 +63,9 @@ class Notes:
 
     def account_for(self, data: DataDir) -> None:
         self.skipped |= data.strays
-        self.require_most_of([*data.speaker_of, *data.strays], data.folder)
+        # A folder of sound files may hold any number that are not meant to be aligned.
+        utts = [utt for utt in data.speaker_of if not self.skipped.get(utt, "").endswith(UNPAIRED)]
+        self.require_most_of([*utts, *data.strays], data.origin or data.folder)
 
     def publish(self, out: OutputDir, score: Score | None = None, *, tells_skipped: bool = True) -> Result:
         skipped = dict(sorted(self.skipped.items()))

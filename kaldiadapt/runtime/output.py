@@ -3,13 +3,16 @@
 import copy
 import fcntl
 import hashlib
+import itertools
 import json
 import os
 import re
 import shutil
 import signal
 import uuid
+import zlib
 from collections.abc import Iterable
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, Self
@@ -17,11 +20,13 @@ from typing import Any, Self
 from threadpoolctl import threadpool_limits
 
 from kaldiadapt import __version__
-from kaldiadapt.errors import bad_input
+from kaldiadapt.errors import bad_input, log
 from kaldiadapt.io.records import read_record, write_record
 
 RECORD, RECORD_KIND = "kaldiadapt.json", "kaldiadapt-record"
-_MANY_FILES = 200  # beyond which one flush of everything is quicker
+_SMALL_BYTES = 1 << 16
+CONVERTED = ".inputs"  # holds what was made from inputs in other forms, until the run ends
+EDITED = "edited"  # where a result that someone has changed goes, before a new one takes its place
 _WORK, _READY, _LOCK, _DISPLACED = ".work", ".ready", ".lock", ".displaced"
 
 
@@ -31,12 +36,33 @@ def require_whole(folder: Path) -> None:
 
 
 def _digest(files: Iterable[Path]) -> str:
+    """Larger files count by size and time, so that a subset of a corpus does not pay for all of its archives."""
     digest = hashlib.sha256()
     for path in files:
         if path.is_file():
-            with path.open("rb") as file:
-                digest.update(path.name.encode(errors="replace") + hashlib.file_digest(file, "sha256").digest())
+            facts = path.stat()
+            stamp = f"{facts.st_size} {facts.st_mtime_ns} {facts.st_ctime_ns}".encode()
+            digest.update(os.fsencode(path.name) + (path.read_bytes() if facts.st_size <= _SMALL_BYTES else stamp))
     return digest.hexdigest()
+
+
+def _checksum(path: Path) -> int:
+    checksum = 0
+    with path.open("rb") as file:
+        while block := file.read(1 << 20):
+            checksum = zlib.crc32(block, checksum)
+    return checksum
+
+
+def _files_in(path: Path) -> list[Path]:
+    """The path itself, if it is no folder."""
+    found = sorted(path.rglob("*")) if path.is_dir() and not path.is_symlink() else [path]
+    return [one for one in found if one.is_symlink() or one.is_file()]
+
+
+def _copy(source: Path, target: Path) -> None:
+    target.parent.mkdir(parents=True, exist_ok=True)
+    shutil.copy2(source, target, follow_symlinks=False)
 
 
 def _remove(path: Path) -> None:
@@ -46,16 +72,17 @@ def _remove(path: Path) -> None:
         path.unlink(missing_ok=True)
 
 
+def _flush_one(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
 def _flush(paths: list[Path]) -> None:
-    if len(paths) > _MANY_FILES:
-        os.sync()
-        return
-    for path in paths:
-        descriptor = os.open(path, os.O_RDONLY)
-        try:
-            os.fsync(descriptor)
-        finally:
-            os.close(descriptor)
+    with ThreadPoolExecutor(16) as pool:  # flushes that wait together share one write of the journal
+        list(pool.map(_flush_one, paths))
 
 
 class OutputDir:
@@ -66,9 +93,16 @@ class OutputDir:
     """
 
     def __init__(
-        self, path: Path, inputs: Iterable[Path | None], exp: Path | None = None, stock_files: str = ""
+        self,
+        path: Path,
+        inputs: Iterable[Path | None],
+        exp: Path | None = None,
+        stock_files: str = "",
+        final: Path | None = None,
     ) -> None:
-        self._stock_files = stock_files
+        """`final` is where the folder will lie, if it is to become a part of another."""
+        self._stock_files, self.final = stock_files, (final or path).absolute()
+        self.adopted: list[Path] = []  # folders made on the way, which join the results
         self.path, real = path.absolute(), path.resolve()
         for source in filter(None, [*inputs, exp]):
             is_model = exp is not None and source.resolve() == exp.resolve()
@@ -101,7 +135,7 @@ class OutputDir:
         self._exits.close()
 
     def begin(self, command: str, options: dict[str, Any], files: Iterable[Path], has_pipes: bool = False) -> None:
-        """Earlier work is reused only if the version, the options and the bytes of `files` are all the same."""
+        """Earlier work is reused only if the version, the options and `files` are all the same."""
         self._record = {"command": command, "version": __version__, **options, "input_fingerprint": _digest(files)}
         name = hashlib.sha256(json.dumps(self._record, default=str).encode()).hexdigest()[:16]
         # What a command prints may change without a sign.
@@ -122,15 +156,26 @@ class OutputDir:
 
     def publish(self) -> None:
         """One rename commits the new results. If the moves after it are cut short, the next run finishes them."""
-        names = sorted(item.name for item in self.staging.iterdir())
         stock = {item.name for item in self.path.iterdir() if re.fullmatch(self._stock_files, item.name)}
+        for part in self.adopted:
+            part.rename(self.staging / part.name)
+            if (self.path / part.name / RECORD).exists() and part.name not in self._owned():  # of an earlier release
+                stock.add(part.name)
+        names = sorted(item.name for item in self.staging.iterdir())
         replaceable = self._owned() | stock
         clash = next((name for name in names if (self.path / name).exists() and name not in replaceable), None)
         if clash is not None:
             raise bad_input(self.path / clash, "is in the way, and was not written by kaldiadapt", "Move it away")
-        write_record(self.staging / RECORD, RECORD_KIND, self._record | {"files": names})
+        checksums = {str(path.relative_to(self.staging)): _checksum(path) for path in _files_in(self.staging)}
+        self._save_users_files(stock)
+        own = {
+            "folder": self.final,
+            "files": sorted(item.name for item in self.staging.iterdir()),
+            "checksums": checksums,
+        }
+        write_record(self.staging / RECORD, RECORD_KIND, self._record | own)
         write_record(self.staging / _DISPLACED, RECORD_KIND, {"files": sorted(stock)})
-        _flush([*self.staging.rglob("*"), self.staging])
+        _flush([path for path in (*self.staging.rglob("*"), self.staging) if not path.is_symlink()])
         mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT, signal.SIGTERM})
         try:
             self.staging.rename(self.path / _READY)
@@ -138,6 +183,36 @@ class OutputDir:
         finally:
             signal.pthread_sigmask(signal.SIG_SETMASK, mask)
         _remove(self.path / _WORK)
+        _remove(self.path / CONVERTED)
+
+    def _save_users_files(self, stock: set[str]) -> None:
+        """We delete only what we wrote and nobody has changed. Added files stay, and changed ones are copied aside."""
+        if not (self.path / RECORD).exists():
+            return
+        checksums = read_record(self.path / RECORD, RECORD_KIND).get("checksums")
+        written, changed = (self.path / RECORD).stat().st_mtime, []
+        for path in (path for name in sorted(self._owned() - stock) for path in _files_in(self.path / name)):
+            name = str(path.relative_to(self.path))
+            if checksums is None:  # a record from before checksums
+                is_ours, is_added = path.lstat().st_mtime <= written + 2, True
+            else:
+                is_added = name not in checksums
+                is_ours = not is_added and path.exists() and checksums[name] == _checksum(path)
+            if not is_ours and is_added and not os.path.lexists(self.staging / name):
+                _copy(path, self.staging / name)
+            elif not is_ours:
+                changed.append(name)
+        if changed:
+            aside = next(path for n in itertools.count(1) if not (path := self.path / f"{EDITED}.{n}").exists())
+            for name in changed:
+                _copy(self.path / name, aside / name)
+            _flush([path for path in aside.rglob("*") if not path.is_symlink()])
+            log.warning(
+                "%d files, such as %s, were changed since the last run; they are now in %s",
+                len(changed),
+                changed[0],
+                aside,
+            )
 
     def _owned(self, path: Path | None = None) -> set[str]:
         path = path or self.path / RECORD

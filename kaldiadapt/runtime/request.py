@@ -1,6 +1,6 @@
 """What a command was asked to do, as records that a job can be sent."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -34,6 +34,9 @@ class Paths:
     alignment_model: Path | None = None  # these three stand in for the exp dir's own
     adapt_model: Path | None = None
     final_model: Path | None = None
+    archive: Path | None = None  # these three are as the user gave them, where exp, lang and data were made from them
+    dictionary: Path | None = None
+    corpus: Path | None = None
 
     @classmethod
     def checked(cls, **given: PathArg | None) -> "Paths":
@@ -43,6 +46,14 @@ class Paths:
     def earlier(self) -> Path | None:
         """The adaptation that a method goes on from."""
         return self.resume or self.adapted
+
+    def as_given(self) -> "Paths":
+        given = {
+            "exp": self.archive or self.exp,
+            "lang": self.dictionary or self.lang,
+            "data": self.corpus or self.data,
+        }
+        return replace(self, archive=None, dictionary=None, corpus=None, **given)
 
     def by_role(self) -> dict[str, Path]:
         return {role: path for role, path in vars(self).items() if path is not None}
@@ -61,6 +72,16 @@ def needed(path: Path | None) -> Path:
     return path
 
 
+def speaker_rule(speakers: str | int | None) -> str | None:
+    """The value of --speakers, checked. As in MFA, 0 characters leave the speakers to the folders."""
+    rule = None if speakers in (None, 0, "0") else str(speakers)
+    if rule not in (None, "find", "prosodylab") and not str(rule).isdecimal():
+        raise KaldiAdaptError(
+            f"--speakers: expected find, prosodylab or a number of characters, found '{rule}'. Correct it."
+        )
+    return rule
+
+
 @dataclass(frozen=True)
 class Plan:
     """How to adapt, if at all, and what the last search must give."""
@@ -72,6 +93,8 @@ class Plan:
     lattices: bool = False
     ctm: bool = False  # of recognised words
     keeps_first_pass: bool = False  # with its lattices
+    speakers: str | None = None  # how to tell them: find, prosodylab, or a number of characters
+    is_drop_in: bool = False  # whatever the stock script accepts must run
 
     @property
     def stages(self) -> list[str]:
@@ -107,5 +130,5 @@ class Request:
 
     def recorded(self, options: dict[str, Any]) -> dict[str, Any]:
         """For kaldiadapt.json, with the command's further options."""
-        paths = {role: str(path.absolute()) for role, path in self.paths.by_role().items()}
+        paths = {role: str(path.absolute()) for role, path in self.paths.as_given().by_role().items()}
         return {"inputs": paths, "options": asdict(self.plan) | options, "settings": asdict(self.settings)}

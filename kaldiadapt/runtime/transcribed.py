@@ -2,6 +2,7 @@
 
 import contextlib
 from collections import Counter
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -10,7 +11,7 @@ from kaldiadapt.arrays import Array, concatenated_ranges
 from kaldiadapt.errors import UnusableUtteranceError, bad_input, log
 from kaldiadapt.io.datadir import DataDir, read_data_text
 from kaldiadapt.io.expdir import read_tree
-from kaldiadapt.io.spelling import Speller, Spelt
+from kaldiadapt.io.spelling import DictionarySpeller, Speller, Spelt, shown
 from kaldiadapt.model.acoustic import AcousticModel
 from kaldiadapt.model.posteriors import Posteriors
 from kaldiadapt.runtime.labelling import (
@@ -24,12 +25,13 @@ from kaldiadapt.runtime.labelling import (
 from kaldiadapt.runtime.notes import Notes
 from kaldiadapt.runtime.steps import evenly
 from kaldiadapt.search.aligner import Aligner
-from kaldiadapt.search.engine import NO_LIMIT, Beam, BestPath
-from kaldiadapt.search.fit import PLAINLY_WRONG, misfit, shortfall
+from kaldiadapt.search.engine import LATTICE_MIN_ACTIVE, NO_LIMIT, Beam, RawLattice
+from kaldiadapt.search.fit import DOUBTFUL, PLAINLY_FITS, PLAINLY_WRONG, Fit, misfit, shortfall, worst_stretch
 from kaldiadapt.search.long.anchors import AnchorFinder
 from kaldiadapt.search.long.pieces import LongAligner
 
-_LATTICE_MIN_ACTIVE = 200  # that of Kaldi's lattice decoders
+_BOUNDARY_BEAM = 7.0  # a path further behind has no weight in a boundary
+_LEAST_UNSPOKEN, _LEAST_UNMATCHED_FRAMES = 3, 50
 _SAMPLE, _SHORT_FRAMES = 41, 300
 
 
@@ -40,21 +42,24 @@ class Transcribed(LabellingInputs):
 
     @cached_property
     def speller(self) -> Speller:
+        if self.paths.dictionary:
+            return DictionarySpeller(self.lang.spoken_ids)
         return Speller(self.lang.spoken_ids, is_lenient=self.settings.text.match_spelling)
 
     def _spelt(self, data: DataDir) -> dict[str, Spelt]:
-        path, text = data.folder / "text", read_data_text(data.folder)
+        path, text = data.origin or data.folder / "text", read_data_text(data.folder)
+        lexicon = self.paths.dictionary or self.lang.folder / "words.txt"
         spelt = {utt: self.speller.spelt(words) for utt, words in text.items() if utt in data.speaker_of}
         unknown = Counter(word for one in spelt.values() for word, n in zip(one.words, one.ids, strict=True) if not n)
         if unknown:
             share = unknown.total() / sum(len(one.ids) for one in spelt.values())
-            commonest = ", ".join(f"{word} ({count})" for word, count in unknown.most_common(5))
+            commonest = ", ".join(f"{shown(word)} ({count})" for word, count in unknown.most_common(5))
             fault = f"{share:.1%} of its words are not in the lexicon, most often {commonest}"
             if 2 * sum(count for word, count in unknown.items() if self.speller.has_likeness(word)) > unknown.total():
                 fault += "; most differ from its words only in letter case or punctuation"
             if share > self.settings.text.most_unknown:
-                raise bad_input(path, fault, f"Spell them as {self.lang.folder / 'words.txt'} does, or add them")
-            log.warning("%s: %s", path, fault)
+                raise bad_input(path, fault, f"Spell them as {lexicon} does, or add them")
+            log.warning("%s: %s; unknown_words.txt lists them", path, fault)
         return spelt
 
     @cached_property
@@ -69,6 +74,7 @@ class Transcribed(LabellingInputs):
     def aligner(self) -> Aligner:
         system, settings = self.system, self.settings
         pauses = self.lang.pauses if settings.align.boost_silence != 1 else frozenset()
+        self.lang.check_words()
         return Aligner(self.lang.lexicon, read_tree(self.exp, system), system.transitions, settings.align, pauses)
 
     @cached_property
@@ -102,31 +108,60 @@ class Transcribed(LabellingInputs):
                     shares.append(shortfall(model, feats, path.alignment, self.system.is_silent_pdf)[1])
         if len(shares) >= _SAMPLE // 2 and np.median(shares) > PLAINLY_WRONG:
             cure = "Check that each line has the right id, or set text.most_misfit to 1"
-            raise bad_input(self.data.folder / "text", "does not fit the speech", cure)
+            raise bad_input(self.data.origin or self.data.folder / "text", "its text does not fit the speech", cure)
 
-    def _check_fit(
-        self, model: AcousticModel, utt: str, feats: Array, path: BestPath, notes: Notes, needs: SearchFor
-    ) -> None:
-        """A pass that learns leaves such an utterance out. The last one gives its alignment, with a warning."""
-        most, system = self.settings.text.most_misfit, self.system
-        if needs is SearchFor.PATH or most == 1:
-            return
-        if (found := misfit(self.aligner, model, feats, self.word_ids(utt, notes), path, system.is_silent_pdf)) > most:
-            if needs is not SearchFor.OUTPUT:
-                raise UnusableUtteranceError(
-                    f"its text does not fit its speech ({found:.2f}, where text.most_misfit is {most})"
-                )
-            notes.remark("have text that does not seem to fit their speech", utt)
+    def _fit(self, model: AcousticModel, feats: Array, words: list[int], raw: RawLattice, needs: SearchFor) -> Fit:
+        if needs is SearchFor.PATH or self.settings.text.most_misfit == 1:
+            return Fit()
+        whole = misfit(self.aligner, model, feats, words, raw.path, self.system.is_silent_pdf)
+        if needs is not SearchFor.OUTPUT:
+            return Fit(whole)
+        return Fit(whole, *worst_stretch(model, feats, -raw.frame_costs() / raw.acwt, self.system.is_silent_pdf))
 
-    def _searched_long(self, model: AcousticModel, utt: str, feats: Array, notes: Notes) -> Labelled:
-        path, unmatched = self._long_aligner.align(model, feats, self.word_ids(utt, notes))
-        if len(unmatched.frames) or len(unmatched.words):
-            notes.remark("have speech or text that the other lacks, which was left out", utt)
+    def _between_anchors(self, model: AcousticModel, utt: str, feats: Array, words: list[int]) -> Labelled:
+        path, unmatched = self._long_aligner.align(model, feats, words)
         states = Posteriors.from_alignment(path.alignment)
         states.weights[concatenated_ranges(unmatched.frames[:, 0], np.diff(unmatched.frames).ravel())] = 0
-        return Labelled(
-            utt, feats, states, SearchResult(path, unmatched=unmatched), path.score / self.settings.align.acwt
+        outcome = SearchResult(path, unmatched=unmatched)
+        return Labelled(utt, feats, states, outcome, path.score / self.settings.align.acwt)
+
+    def _repaired(self, model: AcousticModel, utt: str, feats: Array, words: list[int]) -> Labelled | None:
+        """A short utterance aligned as a long one is, if it proves to be its text and some speech besides."""
+        if not words or self.plan.is_drop_in or self.settings.text.most_misfit == 1 or not self.lang.has_disambiguation:
+            return None
+        with contextlib.suppress(UnusableUtteranceError):
+            found = self._between_anchors(model, utt, feats, words)
+            assert found.outcome is not None and found.outcome.unmatched is not None
+            is_kept, unspoken = found.states.weights > 0, len(found.outcome.unmatched.words)
+            is_changed = unspoken >= _LEAST_UNSPOKEN or (~is_kept).sum() >= _LEAST_UNMATCHED_FRAMES
+            if is_changed and is_kept.any() and len(words) - unspoken >= max(len(words) / 2, min(len(words), 3)):
+                kept = feats[is_kept], found.outcome.path.alignment[is_kept]
+                if shortfall(model, *kept, self.system.is_silent_pdf)[1] < PLAINLY_FITS:
+                    return found
+        return None
+
+    @property
+    def has_posterior_boundaries(self) -> bool:
+        return self.settings.align.boundaries == "posterior" or (
+            self.settings.align.boundaries == "auto" and bool(self.paths.archive)
         )
+
+    def _whole(self, model: AcousticModel, utt: str, feats: Array, notes: Notes, needs: SearchFor) -> Labelled:
+        words, search, own = self.word_ids(utt, notes), self.settings.search, self.settings.align
+        if needs in (SearchFor.OUTPUT, SearchFor.ALL) and self.plan.lattices:
+            beam = Beam(own.acwt, search.beam, search.max_active or NO_LIMIT, search.lattice_beam, LATTICE_MIN_ACTIVE)
+            raw = self.aligner.search(model, feats, words, beam)
+            phones = self.system.transitions.phone_begun_by_id[raw.arcs["ilabel"]]
+            outcome = SearchResult(raw.path, lattice_bytes(utt, raw, beam.lattice, notes, phones))
+        elif needs is SearchFor.OUTPUT and self.has_posterior_boundaries:
+            beam = Beam(own.acwt, own.beam, lattice=min(_BOUNDARY_BEAM / own.boundary_scale, own.beam))
+            raw = self.aligner.search(model, feats, words, beam)
+            outcome = SearchResult(raw.path, starts=self.aligner.phone_starts(raw, words, own.boundary_scale))
+        else:
+            raw = self.aligner.search(model, feats, words)
+            outcome = SearchResult(raw.path)
+        outcome = replace(outcome, fit=self._fit(model, feats, words, raw, needs))
+        return Labelled(utt, feats, Posteriors.from_alignment(raw.path.alignment), outcome, raw.path.score / own.acwt)
 
     def search_utterance(
         self,
@@ -137,17 +172,22 @@ class Transcribed(LabellingInputs):
         needs: SearchFor,
         options: SearchOptions | None = None,
     ) -> Labelled:
-        words, search, acwt = self.word_ids(utt, notes), self.settings.search, self.settings.align.acwt
+        """A pass that learns leaves out a text that does not fit. The last one gives its alignment, with a warning."""
+        words, most = self.word_ids(utt, notes), self.settings.text.most_misfit
         if words and len(feats) * self.frame_shift > self.settings.text.long_seconds:
-            return self._searched_long(model, utt, feats, notes)
-        if needs in (SearchFor.OUTPUT, SearchFor.ALL) and self.plan.lattices:
-            beam = Beam(acwt, search.beam, search.max_active or NO_LIMIT, search.lattice_beam, _LATTICE_MIN_ACTIVE)
-            raw = self.aligner.search(model, feats, words, beam)
-            phones = self.system.transitions.phone_begun_by_id[raw.arcs["ilabel"]]
-            outcome = SearchResult(raw.path, lattice_bytes(utt, raw, beam.lattice, notes, phones))
+            found = self._between_anchors(model, utt, feats, words)
         else:
-            outcome = SearchResult(self.aligner.align(model, feats, words))
-        self._check_fit(model, utt, feats, outcome.path, notes, needs)
-        return Labelled(
-            utt, feats, Posteriors.from_alignment(outcome.path.alignment), outcome, outcome.path.score / acwt
-        )
+            found = self._whole(model, utt, feats, notes, needs)
+            assert found.outcome is not None and found.outcome.fit is not None
+            if found.outcome.fit.misfit > most or found.outcome.fit.worst > DOUBTFUL:
+                found = self._repaired(model, utt, feats, words) or found
+        assert found.outcome is not None
+        unmatched, fit = found.outcome.unmatched, found.outcome.fit or Fit()
+        if unmatched is not None and (len(unmatched.frames) or len(unmatched.words)):
+            notes.remark("have speech or text that the other lacks, which was left out", utt)
+        if fit.misfit > most and needs is not SearchFor.OUTPUT:
+            fault = f"its text does not fit its speech ({fit.misfit:.2f}, where text.most_misfit is {most})"
+            raise UnusableUtteranceError(fault)
+        if fit.misfit > most:
+            notes.remark("have text that does not seem to fit their speech", utt)
+        return found

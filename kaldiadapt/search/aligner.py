@@ -70,5 +70,17 @@ class Aligner:
             f"its {len(feats)} frames cannot be aligned to its {len(words)} words within beam {width:g}"
         )
 
+    def phone_starts(self, raw: RawLattice, words: list[int], scale: float) -> Array:
+        """For each phone of the best path, the posterior mean of its first frame, with all costs times `scale`.
+
+        A phone in its context starts from one state of the graph. The mean is over the paths through that state.
+        """
+        graph, is_start = self._network(words).graph, self.transitions.phone_begun_by_id[raw.arcs["ilabel"]] > 0
+        states, weights = graph.sources[raw.arc_numbers], raw.link_posteriors(scale) * is_start
+        own = raw.best[is_start[raw.best]]
+        own = own[np.isin(raw.frames[own], self.transitions.phone_starts(raw.path.alignment))]
+        totals, sums = (np.bincount(states, w, graph.num_states)[states[own]] for w in (weights, weights * raw.frames))
+        return np.maximum.accumulate(np.where(totals > 1e-30, sums / np.maximum(totals, 1e-30), raw.frames[own]))
+
     def align(self, model: AcousticModel, feats: Array, words: list[int]) -> BestPath:
         return self.search(model, feats, words).path

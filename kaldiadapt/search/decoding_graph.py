@@ -14,7 +14,7 @@ from kaldiadapt.model.transitions import TransitionModel
 from kaldiadapt.model.tree import PhoneticTree
 from kaldiadapt.search.hmms import Hmms, flat_hmms, hmm_fault, transition_states_of_all
 
-_TRANSITION_SCALE, _SELF_LOOP_SCALE = 1.0, 0.1
+TRANSITION_SCALE, SELF_LOOP_SCALE = 1.0, 0.1  # the defaults of utils/mkgraph.sh
 
 
 def _compacted(left: Any, right: Any) -> Any:
@@ -35,9 +35,9 @@ def _distinct_hmms(hmms: Hmms, windows: list[list[int]]) -> tuple[Array, Array]:
     return numbers.ravel(), distinct
 
 
-def _hmm_transducer(transitions: TransitionModel, hmms: Array, markers: int) -> Graph:
+def _hmm_transducer(transitions: TransitionModel, costs: Array, hmms: Array, markers: int) -> Graph:
     """Forward transition-ids in, and HMM number + 1 out. Markers pass through, numbered after either."""
-    costs, free = transitions.costs(_TRANSITION_SCALE, _SELF_LOOP_SCALE), 1
+    free = 1
     edges: list[Edge] = [(0, transitions.num_ids + 1 + n, len(hmms) + 1 + n, 0.0, 0) for n in range(markers)]
     for number, states in enumerate(row[row >= 0].tolist() for row in hmms):
         nodes = [*range(free, free + len(states)), 0]
@@ -62,7 +62,7 @@ def _without_idle_epsilons(graph: Graph) -> Graph:
     return replace(graph, arcs=arcs)
 
 
-def _with_self_loops(graph: Graph, transitions: TransitionModel) -> Graph:
+def _with_self_loops(graph: Graph, transitions: TransitionModel, costs: Array) -> Graph:
     """A loop follows its state's forward arc. A state that several kinds of arc enter gets an entrance for each."""
     arcs, count, kinds = graph.arcs.copy(), graph.num_states, transitions.num_ids + 1
     wanted = transitions.loop_after_id[arcs["ilabel"]]
@@ -73,7 +73,6 @@ def _with_self_loops(graph: Graph, transitions: TransitionModel) -> Graph:
     is_new = (ids > 0) & (np.bincount(states, minlength=count)[states] > 1)
     homes = np.where(is_new, count + np.cumsum(is_new) - 1, states)
     arcs["target"], looping = homes[pair_of_arc[:-1]], homes[ids > 0]
-    costs = transitions.costs(_TRANSITION_SCALE, _SELF_LOOP_SCALE)
     added = make_arcs(ids[ids > 0], 0, costs[ids[ids > 0]], looping), make_arcs(0, 0, 0, states[is_new])
     finals = np.concatenate([graph.finals, np.full(is_new.sum(), np.inf)])
     sources = np.concatenate([graph.sources, looping, homes[is_new]])
@@ -81,9 +80,15 @@ def _with_self_loops(graph: Graph, transitions: TransitionModel) -> Graph:
 
 
 def compile_graph(
-    lexicon: Graph, grammar: Graph, disambig: frozenset[int], tree: PhoneticTree, transitions: TransitionModel
+    lexicon: Graph,
+    grammar: Graph,
+    disambig: frozenset[int],
+    tree: PhoneticTree,
+    transitions: TransitionModel,
+    scales: tuple[float, float] = (TRANSITION_SCALE, SELF_LOOP_SCALE),
 ) -> Graph | None:
     """`lexicon` has disambiguation symbols. None if the two have no sentence in common."""
+    costs = transitions.costs(*scales)
     words = _compacted(to_native(lexicon), to_native(grammar))
     if not words.num_states:
         return None
@@ -94,12 +99,12 @@ def compile_graph(
     labels, markers = np.zeros(len(windows), np.int32), np.flatnonzero(~is_phone)[1:]  # label 0 stays epsilon
     labels[is_phone], labels[markers] = numbers + 1, len(hmms) + 1 + np.arange(len(markers))
     right = _relabelled(from_native(in_context), labels)
-    composed = _compacted(to_native(_hmm_transducer(transitions, hmms, len(markers))), to_native(right))
+    composed = _compacted(to_native(_hmm_transducer(transitions, costs, hmms, len(markers))), to_native(right))
     unmarked = np.pad(np.arange(transitions.num_ids + 1), (0, len(markers)))
     result = to_native(_without_idle_epsilons(_relabelled(from_native(composed), unmarked)))
     kaldifst.connect(result)
     kaldifst.minimize_encoded(result)
-    return _with_self_loops(from_native(result), transitions)
+    return _with_self_loops(from_native(result), transitions, costs)
 
 
 def _relabelled(graph: Graph, labels: Array) -> Graph:

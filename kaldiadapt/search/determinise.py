@@ -244,13 +244,27 @@ def _sorted_raw(lattice: RawLattice, labels: Array) -> _Raw:
     return _Raw(table.take(np.argsort(table["source"], kind="stable")), offsets, end_costs, end_costs.copy())
 
 
+def _without_first_arc(lattice: CompactLattice) -> CompactLattice:
+    """Kaldi does not count a lattice as deterministic if an arc has no word. So the next arcs take over its weight."""
+    first, arcs = lattice.arcs[0], lattice.arcs[1:].copy()
+    heads = arcs[: np.searchsorted(arcs["source"], 2)]
+    starts = np.column_stack([np.full(len(heads), first["first"]), heads["first"]]).ravel()
+    sizes = np.column_stack([np.full(len(heads), first["size"]), heads["size"]]).ravel()
+    for name in ("graph", "acoustic", "size"):
+        heads[name] += first[name]
+    heads["first"] = len(lattice.ids) + offsets_of(heads["size"])[:-1]
+    arcs["source"] -= 1
+    arcs["target"] -= arcs["target"] > 0
+    return CompactLattice(arcs, np.concatenate([lattice.ids, lattice.ids[concatenated_ranges(starts, sizes)]]))
+
+
 def _compact(work: _Work, words: Array, acwt: float) -> CompactLattice:
     arcs, ranks = work.arcs[: work.counts[_ARCS]].copy(), work.states["rank"]
     ids = work.ids[concatenated_ranges(arcs["first"], arcs["size"])]
     arcs["source"], arcs["target"] = ranks[arcs["source"]], np.where(arcs["target"] < 0, -1, ranks[arcs["target"]])
     arcs["label"], arcs["first"] = words[arcs["label"]], offsets_of(arcs["size"])[:-1]
     arcs["acoustic"] /= acwt
-    return CompactLattice(arcs, ids)
+    return _without_first_arc(CompactLattice(arcs, ids))
 
 
 def determinised(lattice: RawLattice, beam: float, phones: Array | None = None) -> tuple[CompactLattice, float]:

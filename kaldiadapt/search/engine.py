@@ -15,6 +15,7 @@ from kaldiadapt.search.network import Network
 from kaldiadapt.settings import SearchSettings
 
 NO_LIMIT = 2**31 - 1
+LATTICE_MIN_ACTIVE = 200  # that of Kaldi's lattice decoders
 _FIRST_ROOM = 1 << 19  # links between two prunings; so few stay in the cache
 _SAME_WORD_FRAMES = 40  # how far apart a graph may put the labels of one spoken word
 _NO_FILLER = np.zeros(0, np.float32)
@@ -30,7 +31,8 @@ class Beam:
 
     @classmethod
     def of(cls, search: SearchSettings, *, lattice: bool = False) -> "Beam":
-        return cls(search.acwt, search.beam, search.max_active or NO_LIMIT, search.lattice_beam if lattice else 0.0)
+        kept = search.lattice_beam if lattice else 0.0
+        return cls(search.acwt, search.beam, search.max_active or NO_LIMIT, kept, LATTICE_MIN_ACTIVE)
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,7 +95,7 @@ class RawLattice:
         """[frames]: the scaled acoustic costs along the best path."""
         return self.acwt * self.acoustic_costs()[self.best[self.arcs["ilabel"][self.best] > 0]]
 
-    def _link_posteriors(self, scale: float) -> Array:
+    def link_posteriors(self, scale: float) -> Array:
         """With every cost times `scale`."""
         forward, backward = np.full(len(self.end_costs), -1e30), np.maximum(-scale * self.end_costs, -1e30)
         forward[0], links = 0, self.links
@@ -102,7 +104,7 @@ class RawLattice:
 
     def posteriors(self, scale: float) -> Posteriors:
         """Of transition-ids, in frame order."""
-        emits, weights = self.arcs["ilabel"] > 0, self._link_posteriors(scale).astype(np.float32)
+        emits, weights = self.arcs["ilabel"] > 0, self.link_posteriors(scale).astype(np.float32)
         return Posteriors(len(self.floors), self.frames[emits], self.arcs["ilabel"][emits], weights[emits])
 
     def word_confidences(self, scale: float) -> Array:
@@ -114,7 +116,7 @@ class RawLattice:
         own = self.path.words.astype(np.int64) << 32 | self.path.word_frames
         order = np.argsort(own)
         nearest = order[np.searchsorted((own[order][1:] + own[order][:-1]) // 2, keys)]
-        weights = self._link_posteriors(scale)[has_word] * (np.abs(own[nearest] - keys) <= _SAME_WORD_FRAMES)
+        weights = self.link_posteriors(scale)[has_word] * (np.abs(own[nearest] - keys) <= _SAME_WORD_FRAMES)
         return np.minimum(np.bincount(nearest, weights, len(own)), 1)
 
 

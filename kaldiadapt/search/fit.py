@@ -1,20 +1,50 @@
 """Whether a transcript fits its speech."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from kaldiadapt.arrays import Array
 from kaldiadapt.errors import UnusableUtteranceError
 from kaldiadapt.model.acoustic import AcousticModel
 from kaldiadapt.model.posteriors import Posteriors
+from kaldiadapt.model.system import System
 from kaldiadapt.search.aligner import Aligner
 from kaldiadapt.search.engine import Beam, BestPath
 
 _QUICK_FRAMES, _QUICK_PDFS = 64, 128
 _QUICKLY_FITS = 0.05  # against so few pdfs, wrong texts fall at least twice as far short
 _FRAMES = 96  # enough of an utterance for a look at all pdfs
-_PLAINLY_FITS = 0.25  # wrong texts fall further short than this, and so do some right ones of a mismatched speaker
+PLAINLY_FITS = 0.25  # wrong texts fall further short than this, and so do some right ones of a mismatched speaker
 PLAINLY_WRONG = 0.38  # as the median of many utterances, however short, only wrong texts fall so far short
+_STRETCH_FRAMES, _STRIDE = 48, 3
+DOUBTFUL = 0.3  # as the worst stretch
 _FEWEST_FRAMES = 150  # a shorter utterance tells too little
+
+
+@dataclass(frozen=True)
+class Fit:
+    """How well a text fits its speech."""
+
+    misfit: float = 0.0  # of the whole, as `misfit` gives it
+    worst: float = 0.0  # of its worst stretch, as `worst_stretch` gives it
+    frame: int = 0  # in the middle of that stretch
+
+
+def _sample_of_pdfs(is_silence: Array) -> Array:
+    return np.flatnonzero(is_silence | (np.arange(len(is_silence)) % max(len(is_silence) // _QUICK_PDFS, 1) == 0))
+
+
+def worst_stretch(model: AcousticModel, feats: Array, loglikes: Array, is_silence: Array) -> tuple[float, int]:
+    """The most that half a second of a path falls short of the best of some pdfs, and its middle frame.
+
+    `loglikes` [frames] are those of the path. The unit is how far a typical pdf falls short, so a wrong word nears 1.
+    """
+    table = np.sort(model.loglikes(feats[::_STRIDE], _sample_of_pdfs(is_silence)), axis=1)
+    best, window = table[:, -1], np.ones(min(_STRETCH_FRAMES // _STRIDE, len(table)))
+    lost = np.convolve(best - loglikes[::_STRIDE], window, "valid") / len(window)
+    typical = max(float((best - table[:, table.shape[1] // 2]).mean()), 1e-6)
+    return float(lost.max()) / typical, _STRIDE * (int(lost.argmax()) + len(window) // 2)
 
 
 def shortfall(model: AcousticModel, feats: Array, alignment: Array, is_silence: Array) -> tuple[float, float]:
@@ -30,7 +60,7 @@ def shortfall(model: AcousticModel, feats: Array, alignment: Array, is_silence: 
 def _quick_shortfall(model: AcousticModel, feats: Array, alignment: Array, is_silence: Array) -> float:
     """The share that `shortfall` gives, against a sample of the pdfs. It can be negative."""
     frames = np.arange(_QUICK_FRAMES) * len(feats) // _QUICK_FRAMES
-    pdfs = np.flatnonzero(is_silence | (np.arange(len(is_silence)) % max(len(is_silence) // _QUICK_PDFS, 1) == 0))
+    pdfs = _sample_of_pdfs(is_silence)
     table, ids = model.loglikes(feats[frames], pdfs), alignment[frames]
     tells = ~(is_silence[model.transitions.pdf_of_id[ids]] & is_silence[pdfs[table.argmax(axis=1)]])
     _, own = model.gaussian_posteriors(feats[frames], Posteriors.from_alignment(ids).scaled(tells), 1.0)
@@ -53,7 +83,7 @@ def misfit(
     ):
         return 0.0
     per_frame, share = shortfall(model, feats, path.alignment, is_silence)
-    if share < _PLAINLY_FITS:
+    if share < PLAINLY_FITS:
         return 0.0
     spoken = np.flatnonzero(~is_silence[model.transitions.pdf_of_id[path.alignment]])
     if not len(spoken):
@@ -66,3 +96,10 @@ def misfit(
         return 0.0
     total = per_frame * len(feats)
     return total / max(total + (path.score - wrong.score) / acwt, total, 1e-6)
+
+
+def feature_gap(system: System, feats: Array) -> float:
+    """How far the frames' best pdfs score below what the model expects of its own speech, in nats a dimension."""
+    gmm = system.unadapted.gmm
+    own = np.log(np.maximum(gmm.weights, 1e-10)) + 0.5 * np.log(gmm.inv_vars / (2 * np.pi * np.e)).sum(axis=1)
+    return float(system.mass @ own - np.median(system.unadapted.loglikes(feats).max(axis=1))) / gmm.dim

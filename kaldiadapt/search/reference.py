@@ -31,7 +31,9 @@ class ReferenceSearcher:
         self._fst = to_native(replace(graph, arcs=arcs), "const")
 
     def search(self, model: AcousticModel, feats: Array, beam: Beam) -> BestPath:
-        options = kaldi_decoder.FasterDecoderOptions(beam.width, beam.max_active, min(20, beam.max_active - 1))
+        options = kaldi_decoder.FasterDecoderOptions(
+            beam.width, beam.max_active, min(beam.min_active, beam.max_active - 1)
+        )
         decoder = kaldi_decoder.FasterDecoder(self._fst, options)
         decoder.init_decoding()
         for start in range(0, len(feats), _BLOCK_FRAMES):

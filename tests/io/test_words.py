@@ -22,7 +22,9 @@ VOCABULARY = ["DON'T", "MR.", "'EM", "WELL", "KNOWN", "CAFÉ", "[NOISE]", "LAUGH
     [
         ('Don\u2019t, Mr. "well-known" \u2014 \'em!', ["DON'T", "MR.", "WELL", "KNOWN", "'EM"]),
         ("cafe\u0301\u2026 [noise] 'well' well\u00a0known", ["CAFÉ", "[NOISE]", "WELL", "WELL", "KNOWN"]),
-        ("us, US. Us [laughter] 3.5 well-done &", ["us", "US", None, None, None, None, None]),
+        ("us, US. Us [laughter] 3.5 well-done &", ["us", "US", None, None, None, "WELL", None, None]),
+        ("we\u200dll\u200e \u2060known\ufe0f well\u200bknown \u200f", ["WELL", "KNOWN", "WELL", "KNOWN"]),
+        ("well,zebra zebra\u00a0known", ["WELL", None, None, "KNOWN"]),
     ],
 )
 def test_words_are_matched_only_where_that_is_unambiguous(written, expected):

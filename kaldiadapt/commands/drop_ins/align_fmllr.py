@@ -15,7 +15,7 @@ from kaldiadapt.drivers.stock_transforms import (
     write_transforms,
 )
 from kaldiadapt.errors import bad_input
-from kaldiadapt.io.expdir import EXP_FILES, SpeakerTransforms, copy_structure, write_system
+from kaldiadapt.io.expdir import EXP_FILES, SpeakerTransforms, write_system
 from kaldiadapt.io.job_files import JobFiles
 from kaldiadapt.io.text import read_text, write_text
 from kaldiadapt.runtime.inputs import Inputs
@@ -68,7 +68,7 @@ def align_fmllr(
             outcomes.write_alignments(files)
         if inputs.plan.lattices:
             outcomes.write_lattices(files)
-        copy_structure(inputs.exp, staging)
+        inputs.copy_structure(staging)
         write_text(staging / "phones.txt", read_text(inputs.lang.folder / "phones.txt"))
         write_system(staging, inputs.system)
         return outcomes.notes.publish(runner.out)

@@ -25,7 +25,9 @@ def decode_fmllr(
     paths: Paths, out: Path, settings: Settings, jobs: Jobs, job_files: int, *, independent: bool
 ) -> Result:
     """Without `paths.ali`, the first pass becomes a decode dir beside `out`."""
-    request = Request(paths, settings, Plan("auto", independent=independent, lattices=True, keeps_first_pass=True))
+    request = Request(
+        paths, settings, Plan("auto", independent=independent, lattices=True, keeps_first_pass=True, is_drop_in=True)
+    )
     with running("decode-fmllr", Untranscribed, request, out, jobs, _STOCK_FILES, job_files=job_files) as runner:
         inputs, recognised = runner.inputs, recognise(runner, job_files=job_files)
         if recognised.first_pass is not None and not paths.ali:

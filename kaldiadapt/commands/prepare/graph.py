@@ -1,26 +1,26 @@
 """The make-graph command."""
 
 import math
-import subprocess
-import sys
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from kaldiadapt.drivers.command import running
-from kaldiadapt.errors import bad_input, log
+from kaldiadapt.errors import KaldiAdaptError, bad_input, log
+from kaldiadapt.io.arpa import read_arpa
 from kaldiadapt.io.expdir import read_tree
 from kaldiadapt.io.fsts import encode_fst, read_fst
 from kaldiadapt.io.lang import Lang
-from kaldiadapt.io.sources import Source
-from kaldiadapt.io.text import decode_text, read_text, write_rows, write_text
+from kaldiadapt.io.text import read_text, write_text
 from kaldiadapt.model.graph import Graph, make_arcs
 from kaldiadapt.runtime.inputs import Inputs
 from kaldiadapt.runtime.notes import Notes, Result
 from kaldiadapt.runtime.request import PathArg, Paths, Request
-from kaldiadapt.search.decoding_graph import compile_graph
+from kaldiadapt.search.decoding_graph import SELF_LOOP_SCALE, TRANSITION_SCALE, compile_graph
 from kaldiadapt.search.network import Network
+
+_STOCK_FILES = r"HCLGa?\.fst|Ha\.fst|words\.txt|phones(\.txt)?|num_pdfs|disambig_tid\.int"
 
 
 def _word_loop(lang: Lang) -> Graph:
@@ -29,37 +29,13 @@ def _word_loop(lang: Lang) -> Graph:
     return Graph.from_edges([(0, word, word, cost, 0) for word in words], {0: cost})
 
 
-def _from_arpa(arpa: Path, lang: Lang, work: Path) -> Graph:
-    """In a process of its own, since kaldilm aborts on a faulty model."""
-    write_text(work / "lm.arpa", decode_text(Source(arpa).data[:], arpa))
-    write_rows(work / "words.txt", sorted(lang.word_ids.items(), key=lambda item: item[1]))
-    command = [
-        sys.executable,
-        "-m",
-        "kaldilm",
-        "--disambig-symbol=#0",
-        "--read-symbol-table=words.txt",
-        "lm.arpa",
-        "G.fst",
-    ]
-    done = subprocess.run(
-        command, cwd=work, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True, errors="replace"
-    )
-    if done.returncode or not (work / "G.fst").exists():
-        reason = " ".join(done.stderr.split()[-25:])
-        raise bad_input(arpa, f"expected an ARPA model with <s> and </s>, found otherwise ({reason})", "Correct it")
-    if "not in symbol table" in done.stderr:
-        log.warning("%s has words that the lexicon lacks; their n-grams are left out", arpa)
-    return read_fst(work / "G.fst")
-
-
 def _grammar(lang: Lang, arpa: Path | None, work: Path) -> tuple[Graph, Path]:
     """And the file that it comes from."""
     path = lang.folder / "G.fst"
     if arpa is not None:
         if path.exists():
             log.info("--arpa stands in for %s", path)
-        return _from_arpa(arpa, lang, work), arpa
+        return read_arpa(arpa, lang, work), arpa
     if not path.exists():
         log.info("%s has no G.fst and there is no --arpa, so the graph is a loop over all words", lang.folder)
         return _word_loop(lang), lang.folder
@@ -86,18 +62,46 @@ def _warn_if_ambiguous(grammar: Graph, path: Path) -> None:
         )
 
 
-def make_graph(lang: PathArg, exp: PathArg, out: PathArg, *, arpa: PathArg | None = None) -> Result:
-    """A graph dir, from `arpa`, else from the lang dir's G.fst, else for a loop over all words."""
-    paths = Paths.checked(lang=lang, exp=exp, arpa=arpa)
-    with running("make-graph", Inputs, Request(paths), out) as runner:
+def make_graph(
+    lang: PathArg,
+    exp: PathArg,
+    out: PathArg,
+    *,
+    arpa: PathArg | None = None,
+    transition_scale: float = TRANSITION_SCALE,
+    self_loop_scale: float = SELF_LOOP_SCALE,
+    remove_oov: bool = False,
+) -> Result:
+    """Make a graph dir, as utils/mkgraph.sh does.
+
+    Args:
+        lang: A lang dir or a dictionary.
+        exp: An exp dir or an MFA model.
+        out: The graph dir. It may hold a log, or a graph of that script's.
+        arpa: A language model. Without one, the lang dir's G.fst is taken, or else a loop over all words.
+        transition_scale: Of the log-probabilities of transitions other than self-loops.
+        self_loop_scale: Of those of staying in a state and leaving it.
+        remove_oov: Leave out every path with the unknown word.
+    """
+    if not (0 <= transition_scale < math.inf and 0 <= self_loop_scale < math.inf):
+        raise KaldiAdaptError("--transition-scale and --self-loop-scale take numbers of 0 or more. Correct them.")
+    paths, scales = Paths.checked(lang=lang, exp=exp, arpa=arpa), (transition_scale, self_loop_scale)
+    with running(
+        "make-graph", Inputs, Request(paths), out, None, _STOCK_FILES, scales=scales, remove_oov=remove_oov
+    ) as runner:
         inputs, folder = runner.inputs, runner.out.staging
         source, transitions, tree = inputs.lang, inputs.system.transitions, read_tree(inputs.exp, inputs.system)
         if (source.folder / "phones" / "nonterm_phones_offset.int").exists():
             raise bad_input(lang, "is made for grammar decoding with nonterminals", "Use utils/mkgraph.sh")
         grammar, origin = _grammar(source, paths.arpa, runner.out.work)
+        if remove_oov:
+            if source.unknown_id is None:
+                raise bad_input(lang, "has no oov.int, which --remove-oov needs", "Leave that flag out")
+            is_kept = grammar.arcs["olabel"] != source.unknown_id
+            grammar = Graph.from_arcs(grammar.sources[is_kept], grammar.arcs[is_kept], grammar.finals, grammar.start)
         lexicon = read_fst(source.folder / "L_disambig.fst")
         try:
-            graph = compile_graph(lexicon, grammar, source.phone_list("disambig"), tree, transitions)
+            graph = compile_graph(lexicon, grammar, source.phone_list("disambig"), tree, transitions, scales)
         except RuntimeError as error:
             fault = f"cannot be determinised with the lexicon ({' '.join(str(error).split())[-200:]})"
             raise bad_input(origin, fault, "Give each sentence one output, and back-off arcs the input #0") from None

@@ -53,7 +53,7 @@ def write_supervisions(cuts: PathArg, result: PathArg, out: PathArg) -> Result:
                     AlignmentItem(word, round(segment.start + at, 6), span) for word, at, span in table.get(utt, [])
                 ]
                 segment = segment.with_alignment(kind, items)
-        lines.append(json.dumps(segment.to_dict(), ensure_ascii=False) + "\n")
+        lines.append(json.dumps(segment.to_dict()) + "\n")
     if not lines:
         raise bad_input(result, f"expected the utterances of {cuts}, found none of them", "Check both paths")
     with OutputDir(Path(out), paths.values()) as folder:

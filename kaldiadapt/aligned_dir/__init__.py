@@ -1,0 +1,1 @@
+"""What `align` writes beside Kaldi's files: CTM files, TextGrids, and the utterances to check by hand."""
