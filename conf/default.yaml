@@ -19,8 +19,14 @@ align:  # as in steps/align_si.sh, with wider beams
   frame_shift: 0.01  # seconds, for CTM files
   careful: false  # as in gmm-align-compiled: fail where the speech seems to go on after the transcript
   boost_silence: 1.0  # a factor on the likelihood of optional silence
-  boundaries: auto  # of CTM files and TextGrids: frames of the best path, or posterior means; auto is the second for an MFA model
-  boundary_scale: 1.0  # of all costs, for those posteriors; below 1, more paths count
+
+boundaries:  # of words and phones, in CTM files and TextGrids
+  method: auto  # frames of the best path, or posterior means; auto is posterior for an MFA model, else frames
+  acwt: 0.05  # with posterior, these four replace those of align, since a posterior needs softer acoustic scores
+  transition_scale: 0.7
+  self_loop_scale: 0.3
+  beam: 12.0
+  change_power: 2.0  # a boundary's prior is the change of the log spectrum across it, to this power; 0 is flat
 
 fmllr:  # plain global fMLLR, as gmm-est-fmllr gives it
   form: full  # unchanged, bias, diagonal, block or full

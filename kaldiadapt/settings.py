@@ -52,8 +52,16 @@ class AlignSettings:
     frame_shift: float = _number(0.01, high=1)
     careful: bool = False
     boost_silence: float = _number(1.0, 1e-3, 1e3)
-    boundaries: str = _choice("auto", "auto", "frames", "posterior")
-    boundary_scale: float = _number(1.0, 0.01, 100)
+
+
+@dataclass(frozen=True)
+class BoundarySettings:
+    method: str = _choice("auto", "auto", "frames", "posterior")
+    acwt: float = _number(0.05, 1e-4, 100)
+    transition_scale: float = _number(0.7, 0, 100)
+    self_loop_scale: float = _number(0.3, 0, 100)
+    beam: float = _number(12.0, 0.1, 1e4)
+    change_power: float = _number(2.0, 0, 10)
 
 
 @dataclass(frozen=True)
@@ -209,3 +217,4 @@ class Settings:
     bic: BicSettings = BicSettings()
     output: OutputSettings = OutputSettings()
     text: TextSettings = TextSettings()
+    boundaries: BoundarySettings = BoundarySettings()

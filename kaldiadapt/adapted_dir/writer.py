@@ -85,10 +85,10 @@ def expand(inputs: Inputs, keys: list[str], folder: Path) -> dict[str, Array]:
 
 
 def _write_models(runner: Runner, keys: list[str]) -> None:
-    """An archive while that is small. Beyond, each entry is a pipe that expands the compact state."""
+    """An archive while that is small. Beyond, and for an MFA model, each entry is a pipe that expands the state."""
     inputs, out, gmm = runner.inputs, runner.out, runner.inputs.system.gmm
     megabytes = gmm.num_gauss * (2 * gmm.dim + 2) * 4e-6
-    if len(keys) * megabytes > inputs.settings.output.max_archive_megabytes:
+    if len(keys) * megabytes > inputs.settings.output.max_archive_megabytes or inputs.paths.archive:
         # The script for stock Kaldi sets the variable, so that the folder can be moved.
         export = shlex.join([sys.executable, "-m", "kaldiadapt", "export", "--quiet", "--"])
         start = f'd={shlex.quote(str(out.path))}; {export} "${{KALDIADAPT_ADAPTED:-$d}}"'

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from kaldiadapt.errors import log
 from kaldiadapt.io.segments import CorpusNames, Place, read_places
 from kaldiadapt.io.spelling import shown
@@ -16,6 +18,7 @@ from kaldiadapt.search.fit import DOUBTFUL, Fit
 REVIEW = "check.tsv"
 _NOT_ALIGNED, _WRONG_TEXT, _UNMATCHED = 4.0, 3.0, 2.0  # scores; a stretch that fits poorly has its own, up to 1
 _UNKNOWN_WORD = 0.05
+_DEVIATIONS = 3  # median absolute ones
 
 
 @dataclass(frozen=True)
@@ -24,6 +27,7 @@ class Doubt:
     score: float
     seconds: float  # where to listen, from the start of the utterance
     reason: str
+    is_relative: bool = False  # if so, it counts only where it stands out among the utterances
 
 
 def doubts_of(
@@ -33,11 +37,11 @@ def doubts_of(
     fit, spelt, doubts = outcome.fit or Fit(), inputs.text[utt], []
     if fit.misfit > inputs.settings.text.most_misfit:
         doubts.append(Doubt(utt, _WRONG_TEXT + min(fit.worst, 0.99), 0.0, "the text does not fit the speech"))
-    elif fit.worst > DOUBTFUL / 2:
+    elif fit.worst:
         at = fit.frame * inputs.frame_shift
         near = " ".join(word.label for word in words if word.start < at + 0.25 and word.end > at - 0.25)
         reason = f"'{near}' fits poorly" if near else "a pause holds a sound that the text lacks"
-        doubts.append(Doubt(utt, min(fit.worst, 1), at, reason))
+        doubts.append(Doubt(utt, min(fit.worst, 1), at, reason, is_relative=True))
     for start, end, text, _ in unmatched:
         reason = f"'{text}' was not heard" if text else f"{end - start:.1f} s of speech are not in the text"
         doubts.append(Doubt(utt, _UNMATCHED, start, reason))
@@ -47,10 +51,18 @@ def doubts_of(
     return doubts
 
 
+def _standing_out(doubts: list[Doubt]) -> list[Doubt]:
+    """In noisy speech every utterance has a stretch that fits poorly."""
+    scores = np.array([one.score for one in doubts if one.is_relative] or [0.0])
+    usual = np.median(scores) + _DEVIATIONS * np.median(np.abs(scores - np.median(scores)))
+    least = np.clip(usual, DOUBTFUL / 2, DOUBTFUL)
+    return [one for one in doubts if not one.is_relative or one.score > least]
+
+
 def write_review(runner: Runner[Transcribed], doubts: list[Doubt], notes: Notes, names: CorpusNames) -> None:
     data, places, by_utt = runner.inputs.data, read_places(runner.inputs.data.folder), dict[str, list[Doubt]]()
     lost = [Doubt(utt, _NOT_ALIGNED, 0.0, f"not aligned: {reason}") for utt, reason in notes.skipped.items()]
-    for doubt in sorted([*lost, *doubts], key=lambda one: (-one.score, one.utt, one.seconds)):
+    for doubt in sorted([*lost, *_standing_out(doubts)], key=lambda one: (-one.score, one.utt, one.seconds)):
         by_utt.setdefault(doubt.utt, []).append(doubt)
     rows = []
     for utt, own in by_utt.items():

@@ -57,11 +57,13 @@ def _boundaries(inputs: Transcribed, outcome: SearchResult, frames: list[int]) -
 
     Kaldi's times put a frame at the start of its window. A posterior boundary lies between the centres of two.
     """
-    times = np.array(frames if outcome.starts is None else [*outcome.starts, frames[-1]]) * inputs.frame_shift
-    if inputs.has_posterior_boundaries and inputs.framing is not None and inputs.framing.snip_edges:
+    if outcome.shifts is None:
+        return [frame * inputs.frame_shift for frame in frames]
+    times = (frames + np.append(outcome.shifts[frames[:-1]], 0).astype(np.float64)) * inputs.frame_shift
+    if inputs.framing is not None and inputs.framing.snip_edges:
         times[1:] += (inputs.framing.frame_length - inputs.framing.frame_shift) / 2000
     least = _LEAST_SECONDS * np.arange(len(times))
-    return (np.maximum.accumulate(times - least) + least).tolist() if outcome.starts is not None else times.tolist()
+    return (np.maximum.accumulate(times - least) + least).tolist()
 
 
 def _tiers(inputs: Transcribed, utt: str, outcome: SearchResult) -> Tiers:

@@ -1,10 +1,13 @@
 """The adapt command."""
 
 import shlex
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from kaldiadapt.adapted_dir.reader import Adaptation, opened
 from kaldiadapt.adapted_dir.stock_script import PROGRAMS, SCRIPT
+from kaldiadapt.drivers.alignment import write_alignment_dir
 from kaldiadapt.drivers.command import running
 from kaldiadapt.drivers.pipeline import checked_request, run_stages
 from kaldiadapt.errors import KaldiAdaptError, bad_input, log, require_choice
@@ -15,7 +18,7 @@ from kaldiadapt.runtime.jobs import Jobs, Runner
 from kaldiadapt.runtime.notes import Notes, Result
 from kaldiadapt.runtime.request import PathArg, Paths, Plan, speaker_rule
 from kaldiadapt.runtime.transcribed import Transcribed
-from kaldiadapt.settings import Settings
+from kaldiadapt.settings import PooledSettings, Settings
 
 
 def _resumed(folder: Path, method: str | None, per: str | None) -> Adaptation:
@@ -26,6 +29,23 @@ def _resumed(folder: Path, method: str | None, per: str | None) -> Adaptation:
     if method not in (None, earlier.method) or per not in (None, earlier.per):
         raise bad_input(folder, f"was made with --method {earlier.method} --per {earlier.per}", "Leave those flags out")
     return earlier
+
+
+def _with_speakers_alignments(runner: Runner[Transcribed]) -> Runner[Transcribed]:
+    """A model that is to align learns best from one round on the best alignments, those of each speaker's own model.
+
+    Wider variances, which help recognition of other speakers, would blur its boundaries.
+    """
+    inputs, out, usual = runner.inputs, runner.out.part("ali"), PooledSettings()
+    by_speaker = replace(inputs.request, plan=replace(inputs.plan, per="speaker", ctm=True))
+    write_alignment_dir(runner.for_stage(inputs.for_stage(by_speaker), out))
+    pooled = inputs.settings.pooled
+    own: dict[str, Any] = {"corpus_iterations": 1, "corpus_widening": 0.0}
+    pooled = replace(pooled, **{name: v for name, v in own.items() if getattr(pooled, name) == getattr(usual, name)})
+    request = replace(
+        inputs.request, paths=replace(inputs.paths, ali=out.staging), settings=replace(inputs.settings, pooled=pooled)
+    )
+    return runner.for_stage(inputs.for_stage(request), runner.out)
 
 
 def _write_archive(runner: Runner) -> None:
@@ -80,8 +100,11 @@ def adapt(
     require_choice("--per", plan.per, ("speaker", "corpus"))
     with running("adapt", Transcribed, checked_request(paths, settings, plan), out, jobs) as runner:
         notes = Notes()
+        is_for_mfa = plan.per == "corpus" and runner.inputs.paths.archive is not None
+        if is_for_mfa and plan.method == "auto" and not (paths.earlier or paths.ali):
+            runner = _with_speakers_alignments(runner)
         run_stages(runner, notes, stands_alone=True)
-        if plan.per == "corpus" and runner.inputs.paths.archive:
+        if is_for_mfa:
             _write_archive(runner)
         kind, result = Adaptation(runner.out.staging).kind, notes.publish(runner.out)
     if kind == "system":

@@ -36,7 +36,7 @@ def align(
     )
     if adapt is None and adapted is None and is_archive(Path(exp)):
         adapt = "auto"
-    plan = Plan(None if adapt == "none" else adapt, independent=independent, speakers=speaker_rule(speakers))
+    plan = Plan(None if adapt == "none" else adapt, independent=independent, ctm=True, speakers=speaker_rule(speakers))
     request = checked_request(paths, settings, plan)
     with running("align", Transcribed, request, out, jobs) as runner:
         outcomes = write_alignment_dir(runner)

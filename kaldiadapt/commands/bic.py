@@ -133,7 +133,7 @@ def bic(
     size_limit = None if max_size is None else _parse_size(max_size)
     paths = _with_base(Paths.checked(data=data, lang=lang, exp=exp, dev=dev, graph=graph))
     request = Request(paths, settings or Settings(), Plan(speakers=speaker_rule(speakers)))
-    warn_of_unused(request, ["bic", "align", "text", "fmllr", *["search"] * bool(graph)])
+    warn_of_unused(request, ["bic", "align", "boundaries", "text", "fmllr", *["search"] * bool(graph)])
     options: dict[str, Any] = {
         "num_gauss": num_gauss,
         "max_size": size_limit,

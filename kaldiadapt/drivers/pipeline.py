@@ -34,7 +34,7 @@ def checked_request(paths: Paths, settings: Settings | None, plan: Plan) -> Requ
     plan.check(paths)
     settings = settings or Settings()
     # The script for stock Kaldi takes the search's settings, and trans.N those of fmllr.
-    own = ["search", "text", *["align"] * bool(paths.lang), *["output"] * bool(plan.stages)]
+    own = ["search", "text", *["align", "boundaries"] * bool(paths.lang), *["output"] * bool(plan.stages)]
     warn_of_unused(Request(paths, settings, plan), [*own, *["fmllr"] * bool(paths.adapted or paths.lang)])
     if paths.profile_tree:
         search = {name: getattr(settings.profile, name) for name in ("stop", "level", "scoring", "keep_unadapted")}

@@ -39,7 +39,7 @@ def _mfcc(inputs: Inputs) -> MfccOptions:
 def _covariance_of_data(inputs: Inputs) -> Array:
     """Of spliced frames. It serves only to guess what LDA has dropped, for which any speech will do."""
     pipeline, parts = inputs.system.pipeline, []
-    for utt in evenly(list(inputs.data.speaker_of), 50) if inputs.paths.data else ():
+    for utt in evenly(list(inputs.data.speaker_of), 50) if inputs.paths.data and not inputs.plan.independent else ():
         with Notes().trying(utt):  # the pass itself reports it
             feats = inputs.data.stored(utt, inputs.stored_dim)[:1000].astype(np.float32)
             parts.append(pipeline.stack(feats - feats.mean(axis=0)))

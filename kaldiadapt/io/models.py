@@ -85,6 +85,13 @@ def parse_gmm(reader: Reader) -> GmmSet:
     return gmm
 
 
+def _head(token: str, shape: tuple[int, ...]) -> bytes:
+    writer = Writer()
+    writer.token(token, "FV" if len(shape) == 1 else "FM")
+    writer.integer(*shape)
+    return b"".join(writer.parts[1:])
+
+
 def emit_gmm(writer: Writer, gmm: GmmSet) -> None:
     gconsts = gmm.gconsts if gmm.stored_gconsts is None else gmm.stored_gconsts
     fields = {
@@ -97,7 +104,16 @@ def emit_gmm(writer: Writer, gmm: GmmSet) -> None:
     writer.integer(gmm.dim)
     writer.token("<NUMPDFS>")
     writer.integer(gmm.num_pdfs)
-    for start, end in zip(gmm.offsets[:-1].tolist(), gmm.offsets[1:].tolist(), strict=True):
+    spans = list(zip(gmm.offsets[:-1].tolist(), gmm.offsets[1:].tolist(), strict=True))
+    if writer.binary:  # the same bytes as below, several times as fast
+        for token, values in fields.items():
+            fields[token] = np.ascontiguousarray(values, "<f4")
+        heads = functools.cache(lambda size: [_head(token, (size, *one.shape[1:])) for token, one in fields.items()])
+        for start, end in spans:
+            pairs = zip(heads(end - start), fields.values(), strict=True)
+            writer.parts += [b"<DiagGMM> ", *(head + one[start:end].tobytes() for head, one in pairs), b"</DiagGMM> "]
+        return
+    for start, end in spans:
         writer.token("<DiagGMM>")
         writer.newline()
         for token, values in fields.items():

@@ -53,10 +53,16 @@ class AcousticModel:
 
     @cached_property
     def _natural(self) -> Array:
-        if self._matrices is None:
+        """Of the Gaussians, with the Jacobians of class transforms."""
+        if self._matrices is None or len(self._matrices) == 1:
             return self.gmm.natural
-        gconsts = self.gmm.gconsts + log_jacobian(self._matrices)[self._class_of_gauss]
-        return self.gmm.natural_with(gconsts.astype(np.float32))
+        natural = self.gmm.natural.copy()
+        natural[:, -1] += log_jacobian(self._matrices)[self._class_of_gauss]
+        return natural
+
+    @cached_property
+    def _global_jacobian(self) -> float:
+        return 0.0 if self._matrices is None or len(self._matrices) > 1 else float(log_jacobian(self._matrices[0]))
 
     def _inputs(self, feats: Array) -> Array:
         """[classes, frames, 2 dim + 1]: [x, x^2, 1] after each class's transform."""
@@ -79,7 +85,15 @@ class AcousticModel:
             natural, classes = natural[order], classes[order]
         inputs = aligned_empty((len(matrices) + 1, 2 * gmm.dim + 1, BLOCK), np.float32)
         inputs[:], scores = 1, aligned_empty((int(gmm.sizes.max()), BLOCK), np.float32)
-        return Scorer(natural, gmm.offsets, classes, np.ascontiguousarray(matrices), inputs, scores)
+        return Scorer(
+            natural,
+            gmm.offsets,
+            classes,
+            np.ascontiguousarray(matrices),
+            inputs,
+            scores,
+            np.float32(self._global_jacobian),
+        )
 
     def loglikes(self, feats: Array, pdfs: Array | None = None) -> Array:
         """[frames, pdfs], Jacobians included."""
@@ -108,5 +122,5 @@ class AcousticModel:
             gaps, peaks = score_own_gaussians(self._natural, offsets, self._class_of_gauss, inputs, pdfs[span])
             entries, gaussians, shares, sums = keep_shares(np.exp(gaps, out=gaps), offsets, pdfs[span], floor)
             parts.append((frames[entries], gaussians.copy(), shares * weights[entries]))
-            total += float((peaks + np.log(sums)) @ weights)
+            total += float((peaks + np.log(sums) + self._global_jacobian) @ weights)
         return Posteriors(states.num_frames, *(np.concatenate(column) for column in zip(*parts, strict=True))), total

@@ -78,10 +78,11 @@ class GmmSet:
     @cached_property
     def natural(self) -> Array:
         """[gauss, 2 dim + 1]: a row times [x, x^2, 1] is that Gaussian's weighted log-density."""
-        return self.natural_with(self.gconsts)
+        from kaldiadapt.model.kernels import fill_natural
 
-    def natural_with(self, gconsts: Array) -> Array:
-        return np.concatenate([self.means_invvars, -0.5 * self.inv_vars, gconsts[:, None]], axis=1)
+        natural = np.empty((self.num_gauss, 2 * self.dim + 1), np.float32)
+        fill_natural(*(np.require(getattr(self, name), np.float32, ["C", "W"]) for name in _PARAMETERS), natural)
+        return natural
 
     def sum_by_pdf(self, values: Array) -> Array:
         return np.add.reduceat(values, self.offsets[:-1], axis=0)

@@ -18,6 +18,26 @@ class Scorer(NamedTuple):
     matrices: Array  # [classes, dim, dim + 1], or none
     inputs: Array  # [classes + 1, 2 dim + 1, BLOCK]: [x, x^2, 1] after each class's transform
     scores: Array  # [largest mixture, BLOCK]
+    jacobian: np.float32  # of a global transform, which `natural` does not hold
+
+
+@compiled_bare
+def fill_natural(weights: Array, means_invvars: Array, inv_vars: Array, natural: Array) -> None:
+    """Each row gets [means_invvars, -inv_vars / 2, gconst]. One logarithm serves eight dimensions."""
+    dim = inv_vars.shape[1]
+    for gaussian in range(len(weights)):
+        linear, precisions, row = means_invvars[gaussian], inv_vars[gaussian], natural[gaussian]
+        distance, volume = np.float32(0), 0.0
+        for d in range(dim):
+            row[d], row[dim + d] = linear[d], np.float32(-0.5) * precisions[d]
+        for d in range(dim):
+            distance += linear[d] * (linear[d] / precisions[d])
+        for first in range(0, dim, 8):
+            product = 1.0
+            for d in range(first, min(first + 8, dim)):
+                product *= np.float64(precisions[d])
+            volume += np.log(product)
+        row[-1] = np.log(max(weights[gaussian], 1e-30)) + 0.5 * (volume - distance - dim * np.log(2 * np.pi))
 
 
 @compiled_bare
@@ -55,7 +75,7 @@ def score_pdf(scorer: Scorer, pdf: int, scale: np.float32, table: Array) -> None
         row += count
     sum_in_logs(scores, end - first)
     for t in range(BLOCK):
-        table[t, pdf] = scale * scores[0, t]
+        table[t, pdf] = scale * (scores[0, t] + scorer.jacobian)
 
 
 @compiled_bare

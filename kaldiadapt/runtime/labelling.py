@@ -41,7 +41,7 @@ class SearchResult:
     lattice: Array | None = None  # its encoded bytes
     confidences: Array | None = None  # of each word
     unmatched: Unmatched | None = None  # where speech and text differ
-    starts: Array | None = None  # of each phone, in frames and their fractions
+    shifts: Array | None = None  # [frames]: of a phone that starts there, to the posterior mean of its start
     fit: Fit | None = None  # of its text
 
 
@@ -92,6 +92,11 @@ class LabellingInputs(Inputs, ABC):
         needs: SearchFor,
         options: SearchOptions | None = None,
     ) -> Labelled: ...
+
+    @property
+    def holds_out(self) -> bool:
+        """Whether the last pass must search each utterance with a model that was not estimated from it."""
+        return True
 
     def require_sound_labels(self) -> None:
         """Before the long work. Recognition has nothing to check."""

@@ -91,7 +91,7 @@ class Plan:
     online: bool = False
     independent: bool = False
     lattices: bool = False
-    ctm: bool = False  # of recognised words
+    ctm: bool = False  # the times of words
     keeps_first_pass: bool = False  # with its lattices
     speakers: str | None = None  # how to tell them: find, prosodylab, or a number of characters
     is_drop_in: bool = False  # whatever the stock script accepts must run

@@ -9,8 +9,10 @@ import numpy as np
 
 from kaldiadapt.arrays import Array, concatenated_ranges
 from kaldiadapt.errors import UnusableUtteranceError, bad_input, log
+from kaldiadapt.features.mfcc import MfccOptions
 from kaldiadapt.io.datadir import DataDir, read_data_text
 from kaldiadapt.io.expdir import read_tree
+from kaldiadapt.io.mfcc_conf import read_mfcc_config
 from kaldiadapt.io.spelling import DictionarySpeller, Speller, Spelt, shown
 from kaldiadapt.model.acoustic import AcousticModel
 from kaldiadapt.model.posteriors import Posteriors
@@ -25,12 +27,12 @@ from kaldiadapt.runtime.labelling import (
 from kaldiadapt.runtime.notes import Notes
 from kaldiadapt.runtime.steps import evenly
 from kaldiadapt.search.aligner import Aligner
+from kaldiadapt.search.boundaries import LATTICE_BEAM, boundary_prior, boundary_shifts
 from kaldiadapt.search.engine import LATTICE_MIN_ACTIVE, NO_LIMIT, Beam, RawLattice
 from kaldiadapt.search.fit import DOUBTFUL, PLAINLY_FITS, PLAINLY_WRONG, Fit, misfit, shortfall, worst_stretch
 from kaldiadapt.search.long.anchors import AnchorFinder
 from kaldiadapt.search.long.pieces import LongAligner
 
-_BOUNDARY_BEAM = 7.0  # a path further behind has no weight in a boundary
 _LEAST_UNSPOKEN, _LEAST_UNMATCHED_FRAMES = 3, 50
 _SAMPLE, _SHORT_FRAMES = 41, 300
 
@@ -70,12 +72,24 @@ class Transcribed(LabellingInputs):
     def dev_text(self) -> dict[str, Spelt]:
         return self._spelt(self.dev)
 
+    @property
+    def has_posterior_boundaries(self) -> bool:
+        method = self.settings.boundaries.method
+        return method == "posterior" or (method == "auto" and self.paths.archive is not None)
+
+    @property
+    def holds_out(self) -> bool:
+        """Means that come from an alignment pull the next one towards its errors."""
+        return self.has_posterior_boundaries and self.plan.ctm
+
     @cached_property
     def aligner(self) -> Aligner:
         system, settings = self.system, self.settings
         pauses = self.lang.pauses if settings.align.boost_silence != 1 else frozenset()
+        names = ("acwt", "transition_scale", "self_loop_scale", "beam") if self.has_posterior_boundaries else ()
+        own = replace(settings.align, **{name: getattr(settings.boundaries, name) for name in names})
         self.lang.check_words()
-        return Aligner(self.lang.lexicon, read_tree(self.exp, system), system.transitions, settings.align, pauses)
+        return Aligner(self.lang.lexicon, read_tree(self.exp, system), system.transitions, own, pauses)
 
     @cached_property
     def _long_aligner(self) -> LongAligner:
@@ -118,19 +132,23 @@ class Transcribed(LabellingInputs):
             return Fit(whole)
         return Fit(whole, *worst_stretch(model, feats, -raw.frame_costs() / raw.acwt, self.system.is_silent_pdf))
 
-    def _between_anchors(self, model: AcousticModel, utt: str, feats: Array, words: list[int]) -> Labelled:
-        path, unmatched = self._long_aligner.align(model, feats, words)
+    def _between_anchors(
+        self, model: AcousticModel, utt: str, feats: Array, words: list[int], needs: SearchFor
+    ) -> Labelled:
+        path, unmatched, shifts = self._long_aligner.align(model, feats, words, self._boundary_prior(utt, needs))
         states = Posteriors.from_alignment(path.alignment)
         states.weights[concatenated_ranges(unmatched.frames[:, 0], np.diff(unmatched.frames).ravel())] = 0
-        outcome = SearchResult(path, unmatched=unmatched)
-        return Labelled(utt, feats, states, outcome, path.score / self.settings.align.acwt)
+        outcome = SearchResult(path, unmatched=unmatched, shifts=shifts)
+        return Labelled(utt, feats, states, outcome, path.score / self.aligner.settings.acwt)
 
-    def _repaired(self, model: AcousticModel, utt: str, feats: Array, words: list[int]) -> Labelled | None:
+    def _repaired(
+        self, model: AcousticModel, utt: str, feats: Array, words: list[int], needs: SearchFor
+    ) -> Labelled | None:
         """A short utterance aligned as a long one is, if it proves to be its text and some speech besides."""
         if not words or self.plan.is_drop_in or self.settings.text.most_misfit == 1 or not self.lang.has_disambiguation:
             return None
         with contextlib.suppress(UnusableUtteranceError):
-            found = self._between_anchors(model, utt, feats, words)
+            found = self._between_anchors(model, utt, feats, words, needs)
             assert found.outcome is not None and found.outcome.unmatched is not None
             is_kept, unspoken = found.states.weights > 0, len(found.outcome.unmatched.words)
             is_changed = unspoken >= _LEAST_UNSPOKEN or (~is_kept).sum() >= _LEAST_UNMATCHED_FRAMES
@@ -140,23 +158,29 @@ class Transcribed(LabellingInputs):
                     return found
         return None
 
-    @property
-    def has_posterior_boundaries(self) -> bool:
-        return self.settings.align.boundaries == "posterior" or (
-            self.settings.align.boundaries == "auto" and bool(self.paths.archive)
-        )
+    def _boundary_prior(self, utt: str, needs: SearchFor) -> Array | None:
+        if needs is not SearchFor.OUTPUT or not self.has_posterior_boundaries:
+            return None
+        stored, source = self.data.stored(utt), self.feature_source
+        if source is None or source.kind != "mfcc":
+            return np.ones(len(stored) + 1)
+        return boundary_prior(stored, self._mfcc_options, self.settings.boundaries.change_power)
+
+    @cached_property
+    def _mfcc_options(self) -> MfccOptions:
+        return read_mfcc_config(self.mfcc_config)
 
     def _whole(self, model: AcousticModel, utt: str, feats: Array, notes: Notes, needs: SearchFor) -> Labelled:
-        words, search, own = self.word_ids(utt, notes), self.settings.search, self.settings.align
+        words, search, own = self.word_ids(utt, notes), self.settings.search, self.aligner.settings
         if needs in (SearchFor.OUTPUT, SearchFor.ALL) and self.plan.lattices:
             beam = Beam(own.acwt, search.beam, search.max_active or NO_LIMIT, search.lattice_beam, LATTICE_MIN_ACTIVE)
             raw = self.aligner.search(model, feats, words, beam)
             phones = self.system.transitions.phone_begun_by_id[raw.arcs["ilabel"]]
             outcome = SearchResult(raw.path, lattice_bytes(utt, raw, beam.lattice, notes, phones))
-        elif needs is SearchFor.OUTPUT and self.has_posterior_boundaries:
-            beam = Beam(own.acwt, own.beam, lattice=min(_BOUNDARY_BEAM / own.boundary_scale, own.beam))
-            raw = self.aligner.search(model, feats, words, beam)
-            outcome = SearchResult(raw.path, starts=self.aligner.phone_starts(raw, words, own.boundary_scale))
+        elif (prior := self._boundary_prior(utt, needs)) is not None:
+            raw = self.aligner.search(model, feats, words, Beam(own.acwt, own.beam, lattice=LATTICE_BEAM))
+            graph, begins_phone = self.aligner.network(words).graph, self.system.transitions.phone_begun_by_id > 0
+            outcome = SearchResult(raw.path, shifts=boundary_shifts(raw, graph, begins_phone, prior))
         else:
             raw = self.aligner.search(model, feats, words)
             outcome = SearchResult(raw.path)
@@ -175,12 +199,12 @@ class Transcribed(LabellingInputs):
         """A pass that learns leaves out a text that does not fit. The last one gives its alignment, with a warning."""
         words, most = self.word_ids(utt, notes), self.settings.text.most_misfit
         if words and len(feats) * self.frame_shift > self.settings.text.long_seconds:
-            found = self._between_anchors(model, utt, feats, words)
+            found = self._between_anchors(model, utt, feats, words, needs)
         else:
             found = self._whole(model, utt, feats, notes, needs)
             assert found.outcome is not None and found.outcome.fit is not None
             if found.outcome.fit.misfit > most or found.outcome.fit.worst > DOUBTFUL:
-                found = self._repaired(model, utt, feats, words) or found
+                found = self._repaired(model, utt, feats, words, needs) or found
         assert found.outcome is not None
         unmatched, fit = found.outcome.unmatched, found.outcome.fit or Fit()
         if unmatched is not None and (len(unmatched.frames) or len(unmatched.words)):

@@ -45,7 +45,7 @@ class Aligner:
         gmm, factors = model.gmm, np.where(self._is_pause, self.settings.boost_silence, 1).astype(np.float32)
         return replace(model, gmm=replace(gmm, weights=gmm.weights * factors[gmm.pdf_of_gauss]))
 
-    def _network(self, words: list[int]) -> Network:
+    def network(self, words: list[int]) -> Network:
         if tuple(words) not in self._networks:
             # A careful search may run on into a second copy of the words, and then fails: the speech held more.
             text = word_chain(words * 2, len(words)) if self.settings.careful else word_chain(words)
@@ -60,7 +60,7 @@ class Aligner:
 
     def search(self, model: AcousticModel, feats: Array, words: list[int], beam: Beam | None = None) -> RawLattice:
         """With the settings' beam unless one is given, and again with their retry beam if that finds no end."""
-        network, settings = self._network(words), self.settings
+        network, settings = self.network(words), self.settings
         beam = beam or Beam(settings.acwt, settings.beam)
         for width in sorted({beam.width, max(beam.width, settings.retry_beam)}):
             raw = self.engine.search(network, self.boosted(model), feats, replace(beam, width=width))
@@ -69,18 +69,6 @@ class Aligner:
         raise UnusableUtteranceError(
             f"its {len(feats)} frames cannot be aligned to its {len(words)} words within beam {width:g}"
         )
-
-    def phone_starts(self, raw: RawLattice, words: list[int], scale: float) -> Array:
-        """For each phone of the best path, the posterior mean of its first frame, with all costs times `scale`.
-
-        A phone in its context starts from one state of the graph. The mean is over the paths through that state.
-        """
-        graph, is_start = self._network(words).graph, self.transitions.phone_begun_by_id[raw.arcs["ilabel"]] > 0
-        states, weights = graph.sources[raw.arc_numbers], raw.link_posteriors(scale) * is_start
-        own = raw.best[is_start[raw.best]]
-        own = own[np.isin(raw.frames[own], self.transitions.phone_starts(raw.path.alignment))]
-        totals, sums = (np.bincount(states, w, graph.num_states)[states[own]] for w in (weights, weights * raw.frames))
-        return np.maximum.accumulate(np.where(totals > 1e-30, sums / np.maximum(totals, 1e-30), raw.frames[own]))
 
     def align(self, model: AcousticModel, feats: Array, words: list[int]) -> BestPath:
         return self.search(model, feats, words).path

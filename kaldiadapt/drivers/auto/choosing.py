@@ -27,6 +27,8 @@ from kaldiadapt.runtime.inputs import Inputs
 from kaldiadapt.runtime.labelling import LabellingInputs
 from kaldiadapt.runtime.steps import Stored, evenly
 
+_FRAMES_FOR_OWN_MEANS = 6000  # with fewer, a speaker's held-out means place boundaries no better than the cohort's
+
 
 def profile_tree_of(inputs: Inputs, shared: SharedState) -> ProfileTree | None:
     return None if shared.cepstral is None else tree_over(inputs, shared.cepstral, None)
@@ -82,7 +84,10 @@ def choose(
         node = node_name(best_node(tree, rescorer([(fold.feats, fold.states) for fold in folds])).node)
     chains = speaker_chains(inputs, speaker.key, shared, own, node)
     entry = own.entry if own else identity(inputs.system.gmm.dim)
-    chosen = select(chains, folds, entry, always_pooled=inputs.has_transcripts or chains.enrolment is not None)
+    pooled = True if inputs.has_transcripts or chains.enrolment is not None else None
+    if inputs.has_transcripts and inputs.holds_out and chains.has_cohort and speaker.frames < _FRAMES_FOR_OWN_MEANS:
+        pooled = chains.enrolment is not None
+    chosen = select(chains, folds, entry, pooled)
     stats = speaker.completed(inputs, chosen.stats, chosen.transforms)
     return Decision(speaker.key, speaker.folds, speaker.frames, node, replace(chosen, stats=stats))
 
@@ -108,7 +113,8 @@ def result_of(inputs: LabellingInputs, decision: Decision) -> SpeakerResult:
         basis=chain.name(),
         refined=chosen.has_pooled,
     )
-    fold_keys = [] if inputs.has_transcripts else [f"{key}#{fold + 1}" for fold in range(len(decision.folds))]
+    has_folds = inputs.holds_out and (chosen.has_pooled or not inputs.has_transcripts)
+    fold_keys = [f"{key}#{fold + 1}" for fold in range(len(decision.folds))] if has_folds else []
     has_no_other_fold = len(fold_keys) == 1 and chosen.stats.enrolled is None
     changed = chain != Chain() or (chosen.has_pooled and not has_no_other_fold)
     choice = chosen.name if changed else "unchanged"

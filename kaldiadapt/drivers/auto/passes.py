@@ -167,7 +167,8 @@ def _cepstral_model(runner: Runner, notes: Notes) -> CepstralModel | None:
     except KaldiAdaptError as reason:
         if runner.inputs.paths.profile_tree or runner.inputs.paths.train:
             raise
-        log.warning("auto goes on without a profile tree, which helps under a large mismatch. %s", reason)
+        say = log.info if runner.inputs.paths.archive else log.warning  # an MFA model never has what is missing
+        say("auto goes on without a profile tree, which helps under a large mismatch. %s", reason)
         return None
 
 

@@ -50,8 +50,11 @@ def _parts(folds: list[Fold]) -> list[Fold]:
     ]
 
 
-def select(speaker: SpeakerChains, folds: list[Fold], entry: Array, *, always_pooled: bool) -> Selection:
-    """`entry` is the transform through which the speaker's statistics entered the cohort."""
+def select(speaker: SpeakerChains, folds: list[Fold], entry: Array, pooled: bool | None) -> Selection:
+    """`entry` is the transform through which the speaker's statistics entered the cohort.
+
+    `pooled` says whether that stage follows the chain. None leaves it to the held-out likelihood.
+    """
     parts, scores, transforms = _parts(folds), {}, {}
     for chain in speaker.candidates:
         *held_out, transforms[chain] = speaker.transforms(chain, parts, [*range(len(parts)), None])
@@ -61,13 +64,15 @@ def select(speaker: SpeakerChains, folds: list[Fold], entry: Array, *, always_po
 
     def with_pooled(chain: Chain) -> Selection:
         own = speaker.statistics(folds, entry, transforms[chain])
+        if pooled is False:
+            return Selection(chain, False, transforms[chain], own)
         # An enrolment may be of another microphone, or badly aligned, so its statistics must earn their place too.
         offers = [own] if own.enrolled is None else [own, replace(own, enrolled=None)]
         fits = [_per_frame(map(speaker.fold_models(chain, transforms[chain], one), judged), judges) for one in offers]
         gain = max(fits) - _per_frame(itertools.repeat(speaker.model(chain, transforms[chain])), judges)
         scores[chain.name(with_pooled=True)] = scores[chain.name()] + gain
         # A single utterance gives a tie. Its statistics are kept for later speech: their prior bounds the harm.
-        return Selection(chain, always_pooled or gain >= 0, transforms[chain], offers[int(np.argmax(fits))])
+        return Selection(chain, pooled or gain >= 0, transforms[chain], offers[int(np.argmax(fits))])
 
     def best(chains: Iterable[Chain]) -> Chain:
         return max(chains, key=lambda chain: scores[chain.name()])

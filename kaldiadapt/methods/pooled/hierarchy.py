@@ -125,8 +125,9 @@ class Hierarchy:
         return (1 / (counts + self._own_frames) + shared[self.gmm.pdf_of_gauss]).astype(np.float32)[:, None]
 
     def predictive(self, means: Array, weights: Array, counts: Array, scales: Array | None = None) -> GmmSet:
-        """Each variance times its scale, plus what is still unknown about its mean."""
-        inv_vars = self.gmm.inv_vars * (1 / (1 + self._settings.widening * self.uncertainty(counts)))
-        if scales is not None:
-            inv_vars /= scales
-        return GmmSet(self.gmm.offsets, weights.astype(np.float32), means * inv_vars, inv_vars)
+        """Each variance times its scale, plus what is still unknown about its mean. `scales` is overwritten."""
+        factors = (1 / (1 + self._settings.widening * self.uncertainty(counts)[:, 0])).astype(np.float32)
+        means_invvars = np.array(means, np.float32)
+        inv_vars = np.ones_like(means_invvars) if scales is None else scales
+        kernels.widen(self.gmm.inv_vars, factors, inv_vars, means_invvars)
+        return GmmSet(self.gmm.offsets, weights.astype(np.float32), means_invvars, inv_vars)

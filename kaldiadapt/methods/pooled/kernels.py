@@ -71,6 +71,17 @@ def shrink_spreads(phones: Array, pulls: Array, frames: Array, spread: Array) ->
 
 
 @compiled_bare
+def widen(inv_vars: Array, factors: Array, scales: Array, means: Array) -> None:
+    """In place, `scales` become inv_vars x factors / scales, and `means` are multiplied by those."""
+    for gaussian in range(len(means)):
+        precision, scale, mean, factor = inv_vars[gaussian], scales[gaussian], means[gaussian], factors[gaussian]
+        for d in range(len(mean)):
+            scale[d] = precision[d] * factor / scale[d]
+        for d in range(len(mean)):
+            mean[d] *= scale[d]
+
+
+@compiled_bare
 def gain(sums: Array, old: Array, new: Array, inv_vars: Array) -> float:
     """In log-likelihood, of the new means over the old."""
     total = 0.0

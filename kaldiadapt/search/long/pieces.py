@@ -13,6 +13,7 @@ from kaldiadapt.errors import UnusableUtteranceError
 from kaldiadapt.model.acoustic import AcousticModel
 from kaldiadapt.model.graph import Graph, make_arcs
 from kaldiadapt.search.aligner import Aligner
+from kaldiadapt.search.boundaries import LATTICE_BEAM, boundary_shifts
 from kaldiadapt.search.engine import Beam, BestPath
 from kaldiadapt.search.long.anchors import AnchorFinder, Anchors
 from kaldiadapt.search.network import Network
@@ -85,13 +86,19 @@ class LongAligner:
         )
         return Network.of(Graph.from_arcs(sources, np.concatenate([graph.arcs, *more]), finals), self._columns)
 
-    def _piece(self, model: AcousticModel, feats: Array, filler: Array, network: Network, count: int) -> BestPath:
-        settings = self._aligner.settings
-        beam = Beam(settings.acwt, settings.retry_beam + _SKIP_COST * count, _MAX_ACTIVE)
-        path = self._aligner.engine.search(network, model, feats, beam, filler).path
-        if not path.is_complete:
+    def _piece(
+        self, model: AcousticModel, feats: Array, filler: Array, network: Network, count: int, prior: Array | None
+    ) -> tuple[BestPath, Array]:
+        settings, begins_phone = self._aligner.settings, np.append(self._aligner.transitions.phone_begun_by_id, 0) > 0
+        beam = Beam(
+            settings.acwt, settings.retry_beam + _SKIP_COST * count, _MAX_ACTIVE, 0 if prior is None else LATTICE_BEAM
+        )
+        raw = self._aligner.engine.search(network, model, feats, beam, filler)
+        if not raw.path.is_complete:
             raise UnusableUtteranceError("a piece between two of its anchors cannot be aligned")
-        return path
+        return raw.path, np.zeros(len(feats), np.float32) if prior is None else boundary_shifts(
+            raw, network.graph, begins_phone, prior
+        )
 
     def _as_silence(self, alignment: Array, stretches: Array) -> Array:
         """Each filler lies beside a pause, whose nearest state takes its frames."""
@@ -102,7 +109,10 @@ class LongAligner:
             alignment[start:end] = transitions.loop_after_id[alignment[start - 1]]
         return alignment
 
-    def align(self, model: AcousticModel, feats: Array, words: list[int]) -> tuple[BestPath, Unmatched]:
+    def align(
+        self, model: AcousticModel, feats: Array, words: list[int], prior: Array | None = None
+    ) -> tuple[BestPath, Unmatched, Array | None]:
+        """With a `prior` of boundaries, also gives their shifts, as `boundary_shifts` does."""
         model, acwt, ids = self._aligner.boosted(model), self._aligner.settings.acwt, np.array(words)
         anchors = self._finder.find(model, feats, words, acwt)
         if len(words) > _PIECE_WORDS and (share := (anchors.recognised >= 0).mean()) < _LEAST_MATCHED:
@@ -112,13 +122,16 @@ class LongAligner:
             is_tried[first + _KEPT_ENDS : max(end - _KEPT_ENDS, 0)] = end - first <= _MOST_DOUBTFUL
         filler, cuts = (anchors.frame_costs + acwt * _FILLER_NATS).astype(np.float32), _cuts(anchors, is_firm)
         parts, spoken, frames, start, score = [], [], [], 0, 0.0
+        shifts = np.zeros(len(feats), np.float32)
         for first, cut in zip(cuts, [*cuts[1:], None], strict=True):
             # A piece runs on for two words, so that the boundary at its cut is found in its true context.
             last = len(words) if cut is None else cut + _EDGE
             stop = len(feats) if cut is None else anchors.spans[anchors.recognised[last - 1], 1]
             places = first + np.flatnonzero(is_tried[first:last])
             network = self._network(ids, places, is_firm)
-            path = self._piece(model, feats[start:stop], filler[start:stop], network, int((~is_firm[places]).sum()))
+            doubtful, own_prior = int((~is_firm[places]).sum()), None if prior is None else prior[start:]
+            path, own_shifts = self._piece(model, feats[start:stop], filler[start:stop], network, doubtful, own_prior)
+            shifts[start + bool(start) : stop] = own_shifts[bool(start) :]  # a piece's own start is fixed
             count = len(path.words) if cut is None else int(np.searchsorted(path.words, cut + 1))
             length = len(path.alignment) if cut is None else int(path.word_frames[count])
             parts.append(path.alignment[:length])
@@ -128,4 +141,8 @@ class LongAligner:
         alignment, found = np.concatenate(parts), np.concatenate(spoken)
         unmatched = Unmatched(_stretches(alignment == self._filler_id), np.setdiff1d(np.arange(len(words)), found))
         alignment = self._as_silence(alignment, unmatched.frames)
-        return BestPath(alignment, ids[found], np.concatenate(frames), score, is_complete=True), unmatched
+        return (
+            BestPath(alignment, ids[found], np.concatenate(frames), score, is_complete=True),
+            unmatched,
+            None if prior is None else shifts,
+        )
