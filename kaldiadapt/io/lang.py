@@ -99,10 +99,14 @@ class Lang:
     def check_words(self) -> None:
         """The lexicon is kept both in words and in numbers, which shows a words.txt from elsewhere."""
         paths = [self.folder / "phones" / f"align_lexicon.{suffix}" for suffix in ("txt", "int")]
-        if all(path.exists() for path in paths):
-            words, numbers = (fields(read_text(path).strip().rpartition("\n")[2], 1)[:1] for path in paths)
-            if words and numbers and str(self.word_ids.get(words[0], numbers[0])) != numbers[0]:
-                fault = f"gives '{words[0]}' the number {self.word_ids[words[0]]}, and {paths[1]} gives it {numbers[0]}"
+        if not all(path.exists() for path in (*paths, self.folder / "phones.txt")):
+            return
+        lines, numbers = read_text(paths[0]).strip().split("\n"), f" {' '.join(read_text(paths[1]).split())} "
+        phones = {phone: number for number, phone in self.phones.items()}
+        for word, _, *spoken in (parts for line in lines[:: len(lines) // 5 + 1] if len(parts := fields(line)) > 2):
+            ids = [self.word_ids.get(word)] * 2 + [phones.get(phone) for phone in spoken]
+            if None not in ids and f" {' '.join(map(str, ids))} " not in numbers:
+                fault = f"gives '{word}' the number {ids[0]}, which is another word's in {paths[1]}"
                 raise bad_input(self.folder / "words.txt", fault, "Use the words.txt that this folder was built with")
 
     @cached_property

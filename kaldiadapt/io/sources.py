@@ -76,7 +76,8 @@ class Resolver:
         if target not in self._found:
             found = next((folder / target for folder in self._folders if (folder / target).exists()), None)
             if found is None and (beside := self._scp.parent / Path(target).name).suffix == ".ark":
-                found = beside if beside.is_file() else None  # the folder was moved with its archives
+                is_ours = (self._scp.parent / "kaldiadapt.json").exists()  # of a release that did not record its place
+                found = beside if is_ours and beside.is_file() else None
             if found is None:
                 return Location(target, is_lost=True)
             self._found[target] = str(found)

@@ -20,8 +20,9 @@ from kaldiadapt.runtime.output import RECORD, RECORD_KIND
 from kaldiadapt.runtime.steps import evenly
 from kaldiadapt.search.fit import feature_gap
 
-_UTTERANCES, _FRAMES = 8, 32  # that are looked at, and of each
-_MOST_GAP, _LEAST_GAP = 1.0, -0.5  # real speech, however mismatched, lies well within; docs/input.md has the figures
+_UTTERANCES, _FRAMES, _FEWEST_FRAMES = 8, 256, 200  # that are looked at
+# Real speech, however mismatched, has gaps from -0.2 to 0.4 and spreads from -1.0 to 0.4.
+_LEAST_GAP, _MOST_GAP, _MOST_SPREAD = -0.35, 0.48, 1.6
 
 
 def source_for_audio(inputs: Inputs) -> FeatureSource:
@@ -36,8 +37,8 @@ def source_for_audio(inputs: Inputs) -> FeatureSource:
     source = inputs.require_feature_source()
     spare = spare_columns(source.kind, source.config, inputs.stored_dim)
     if 0 < spare <= MAX_PITCH_COLUMNS and source.pitch_config is None and source.kind != "fbank":
-        fault = f"expects {spare} columns of pitch beside those of {source.config}, and no conf/pitch.conf was found"
-        raise bad_input(inputs.exp, fault, "Put it beside that file, or give features from steps/make_mfcc_pitch.sh")
+        fault = f"expects {spare} more columns than {source.config} gives: pitch, or other features such as PLP"
+        raise bad_input(inputs.exp, fault, "Put pitch.conf or plp.conf beside that file, or give features from Kaldi")
     if not inputs.paths.archive:
         log.info("The features have the settings of %s, %s; --mfcc-config names others", source.config, source.reason)
     return source
@@ -80,13 +81,15 @@ def check_features(inputs: Inputs) -> None:
         with contextlib.suppress(UnusableUtteranceError):  # the pass itself reports it
             if (dim := data.stored(utt).shape[1]) != inputs.stored_dim:
                 _check_context(inputs, dim)
-            feats = data.features(utt, inputs.system, most_frames=3000)
-            frames.append(feats[np.arange(_FRAMES) * len(feats) // _FRAMES])
-    if frames and not _LEAST_GAP < (gap := feature_gap(inputs.system, np.concatenate(frames))) < _MOST_GAP:
+            frames.append(data.features(utt, inputs.system, most_frames=3000))
+    if (count := sum(map(len, frames))) < _FEWEST_FRAMES:
+        return
+    gap, spread = feature_gap(inputs.system, np.concatenate(frames)[np.arange(_FRAMES) * count // _FRAMES])
+    if not _LEAST_GAP < gap < _MOST_GAP or abs(spread) > _MOST_SPREAD:
         log.warning(
-            "%s: its features fit %s far worse than real speech does (%.1f, where up to 0.5 is usual), so the result "
-            "is likely nonsense. Check the feature settings, the sample rate, cmvn.scp, and that the audio is speech",
-            *(data.origin or data.folder, inputs.system.name, abs(gap)),
+            "%s: its features fit %s far worse than real mismatched speech does, so the result is likely nonsense. "
+            "Check the MFCC settings, the sample rate, cmvn.scp, and that the audio is speech",
+            *(data.origin or data.folder, inputs.system.name),
         )
 
 

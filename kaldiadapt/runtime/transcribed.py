@@ -33,7 +33,7 @@ from kaldiadapt.search.fit import DOUBTFUL, PLAINLY_FITS, PLAINLY_WRONG, Fit, mi
 from kaldiadapt.search.long.anchors import AnchorFinder
 from kaldiadapt.search.long.pieces import LongAligner
 
-_LEAST_UNSPOKEN, _LEAST_UNMATCHED_FRAMES = 3, 50
+_LEAST_UNSPOKEN, _LEAST_UNMATCHED_FRAMES, _MOST_GAPS = 3, 50, 3
 _SAMPLE, _SHORT_FRAMES = 41, 300
 
 
@@ -152,7 +152,14 @@ class Transcribed(LabellingInputs):
             assert found.outcome is not None and found.outcome.unmatched is not None
             is_kept, unspoken = found.states.weights > 0, len(found.outcome.unmatched.words)
             is_changed = unspoken >= _LEAST_UNSPOKEN or (~is_kept).sum() >= _LEAST_UNMATCHED_FRAMES
-            if is_changed and is_kept.any() and len(words) - unspoken >= max(len(words) / 2, min(len(words), 3)):
+            # Scraps of a wrong text can be found all over any speech.
+            gaps = len(found.outcome.unmatched.frames) + (np.diff(found.outcome.unmatched.words, prepend=-9) > 1).sum()
+            if (
+                is_changed
+                and gaps <= _MOST_GAPS
+                and is_kept.any()
+                and len(words) - unspoken >= max(len(words) / 2, min(len(words), 3))
+            ):
                 kept = feats[is_kept], found.outcome.path.alignment[is_kept]
                 if shortfall(model, *kept, self.system.is_silent_pdf)[1] < PLAINLY_FITS:
                     return found

@@ -98,8 +98,16 @@ def misfit(
     return total / max(total + (path.score - wrong.score) / acwt, total, 1e-6)
 
 
-def feature_gap(system: System, feats: Array) -> float:
-    """How far the frames' best pdfs score below what the model expects of its own speech, in nats a dimension."""
-    gmm = system.unadapted.gmm
-    own = np.log(np.maximum(gmm.weights, 1e-10)) + 0.5 * np.log(gmm.inv_vars / (2 * np.pi * np.e)).sum(axis=1)
-    return float(system.mass @ own - np.median(system.unadapted.loglikes(feats).max(axis=1))) / gmm.dim
+def feature_gap(system: System, feats: Array) -> tuple[float, float]:
+    """Two signs of features that are not the model's, both near 0 for its own speech.
+
+    The first is how far the frames' best pdfs score below what the model expects, in nats a dimension. The second is
+    the mean logarithm of the frames' spread over the model's.
+    """
+    gmm, mass = system.unadapted.gmm, system.mass.astype(np.float32)
+    means = gmm.means_invvars / gmm.inv_vars
+    own = gmm.natural[:, -1] + 0.5 * np.einsum("gd,gd->g", means, gmm.means_invvars) - 0.5 * gmm.dim
+    gap = float(mass @ own - np.median(system.unadapted.loglikes(feats).max(axis=1))) / gmm.dim
+    centre = mass @ means
+    spread = mass @ (1 / gmm.inv_vars + means**2) - centre**2
+    return gap, float(np.log(np.maximum(((feats - centre) ** 2).mean(axis=0), 1e-20) / spread).mean())

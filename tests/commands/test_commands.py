@@ -55,7 +55,7 @@ def test_one_long_recording_earns_a_transform(toy, tmp_path):
     _, words, feats = zip(*(one for one in new_speakers("b", 20).values() if one[0] == "x"), strict=True)
     data = write_data(tmp_path / "data", {"x-all": ("x", [w for line in words for w in line], np.concatenate(feats))})
     before, after = toy.decoded(tmp_path / "a", data), toy.decoded(tmp_path / "b", data, adapt="auto")
-    assert Adaptation(after.folder).reports["x"]["choice"].startswith("transform")
+    assert "fmllr" in Adaptation(after.folder).reports["x"]["choice"]
     assert after.score.errors < before.score.errors
 
 

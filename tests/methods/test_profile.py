@@ -149,7 +149,7 @@ def test_the_matrix_agrees_with_kaldis_filterbank_warping(tmp_path, factor):
 @needs_shared
 def test_more_training_cepstra_give_the_tree_detail(tmp_path):
     kaldiadapt.build_profile_tree(KIDS / "data/lang", KIDS / "exp/tri1", tmp_path, train=KIDS / "data/train_19")
-    tree = Adaptation(tmp_path).profile_tree
+    tree = Adaptation(tmp_path).profile_tree(None)
     assert tree.cepstral.detail_means.shape == (8018, 3 * 6)
     assert_allclose(tree.cepstral.warp(tree.system, 1.0), np.eye(39, 57), atol=1e-6)
 
