@@ -1,4 +1,4 @@
-"""Running stock Kaldi, from KALDI_ROOT, on the reference systems."""
+"""Running stock Kaldi, on the reference systems. Its programs may be on PATH, and its scripts need KALDI_ROOT."""
 
 import os
 import shutil
@@ -6,13 +6,15 @@ import subprocess
 from pathlib import Path
 
 from benchmarks.protocols import JOBS, ROOT, WORK, Run, baseline_search, subset
+from kaldiadapt.io.kaldi_programs import find_program
 
 DECODE_FMLLR = """
 steps/decode_fmllr.sh --nj "$1" --acwt "$2" --max-active "$3" --first-max-active "$3" --skip-scoring true \\
   exp/graph data exp/decode
 """
 BEST_PATHS = """
-gunzip -c "$1"/lat.*.gz | lattice-best-path --acoustic-scale="$2" ark:- ark,t:- | int2sym.pl -f 2- "$3" > "$4"
+gunzip -c "$1"/lat.*.gz | lattice-best-path --acoustic-scale="$2" ark:- ark,t:- |
+  awk 'NR == FNR { word[$2] = $1; next } { for (i = 2; i <= NF; i++) $i = word[$i]; print }' "$3" - > "$4"
 """
 MIX_DOWN = """
 feats="ark,s,cs:apply-cmvn --utt2spk=ark:$1/utt2spk scp:$1/cmvn.scp scp:$1/feats.scp ark:- |"
@@ -32,6 +34,11 @@ cp $2/{tree,final.mat,splice_opts,cmvn_opts} .
 
 
 def is_present() -> bool:
+    """Kaldi's programs."""
+    return find_program("gmm-info") is not None
+
+
+def has_scripts() -> bool:
     return bool(os.environ.get("KALDI_ROOT"))
 
 
@@ -49,7 +56,7 @@ def recipe_folder(exp: Path, data: Path, folder: Path) -> Path:
     (folder / "exp").mkdir()
     for path in (path for path in exp.iterdir() if not path.name.startswith("decode")):
         (folder / "exp" / path.name).symlink_to(path)
-    if not is_present():
+    if not has_scripts():
         return folder
     scripts = Path(os.environ["KALDI_ROOT"]) / "egs/wsj/s5"
     (folder / "utils").symlink_to(scripts / "utils")

@@ -7,6 +7,7 @@ import shutil
 import pytest
 
 from kaldiadapt.cli.main import main
+from tests import tones as tone_language
 from tests import toy as toy_recipe
 
 
@@ -47,3 +48,8 @@ def refused(capfd):
 @pytest.fixture(scope="session")
 def sat(toy, tmp_path_factory):
     return toy_recipe.build_sat(toy, tmp_path_factory.mktemp("sat") / "recipe")
+
+
+@pytest.fixture(scope="session")
+def tones(tmp_path_factory):
+    return tone_language.build(tmp_path_factory.mktemp("tones"))

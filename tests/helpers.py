@@ -1,6 +1,7 @@
 """Where the reference material lies, and small tools that several test files use."""
 
 import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -8,6 +9,7 @@ from pathlib import Path
 import pytest
 
 from kaldiadapt import load_settings
+from kaldiadapt.io.kaldi_programs import find_program
 
 ROOT = Path(__file__).resolve().parents[1]
 SHARED = Path(os.environ.get("KALDIADAPT_SHARED", ROOT.parent / "shared"))
@@ -16,7 +18,10 @@ KALDI_ROOT = os.environ.get("KALDI_ROOT")
 COMMAND = [sys.executable, "-m", "kaldiadapt"]
 
 needs_shared = pytest.mark.skipif(not GOLDEN.is_dir(), reason="the reference material is not in ../shared")
-needs_kaldi = pytest.mark.skipif(not KALDI_ROOT, reason="KALDI_ROOT is not set")
+needs_kaldi = pytest.mark.skipif(not find_program("gmm-info"), reason="Kaldi is neither on PATH nor in KALDI_ROOT")
+needs_kaldi_scripts = pytest.mark.skipif(not KALDI_ROOT, reason="Kaldi's steps/ and utils/ need KALDI_ROOT")
+needs_ffmpeg = pytest.mark.skipif(not shutil.which("ffmpeg"), reason="ffmpeg is not installed")
+needs_mfa = pytest.mark.skipif(not os.environ.get("MFA"), reason="MFA does not name the mfa command")
 slow = pytest.mark.skipif(not os.environ.get("KALDIADAPT_SLOW"), reason="takes minutes; set KALDIADAPT_SLOW=1")
 
 

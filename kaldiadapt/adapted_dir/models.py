@@ -10,7 +10,7 @@ import numpy as np
 from kaldiadapt.adapted_dir.reader import Adaptation, KaldiTransforms, opened
 from kaldiadapt.arrays import Array
 from kaldiadapt.caching import cached_on_first_argument
-from kaldiadapt.errors import log
+from kaldiadapt.errors import bad_input, log
 from kaldiadapt.methods.auto.words import word_costs
 from kaldiadapt.model.acoustic import AcousticModel
 from kaldiadapt.model.system import Start
@@ -30,6 +30,9 @@ class Models:
             self.source = KaldiTransforms(folder, inputs.system)
         else:
             self.source = opened(inputs, folder)
+            if self.source.record.get("speakers_found") and self.source.per != "corpus" and not inputs.paths.speakers:
+                fault = "was adapted to groups of utterances, each with its own mean normalisation"
+                raise bad_input(folder, fault, "Add --speakers find, which finds the same groups in the same data")
 
     def key(self, utt: str) -> str | None:
         return self.source.key_of(utt, self._inputs.data.speaker_of[utt])

@@ -24,14 +24,19 @@ trap 'rm -rf "$work"' EXIT
 export KALDIADAPT_ADAPTED=$here
 [ ! -f "$here/models.scp" ] || awk '/[|]$/ { print; next } { n = split($0, part, ":")
   print $1, ENVIRON["KALDIADAPT_ADAPTED"] "/models.ark:" part[n] }' "$here/models.scp" > "$work/models.scp"
+%s
 touch "$work/adapted" "$work/unadapted" "$work/adapted.scp" "$work/unadapted.scp"
 awk -v fallback=%s -v work="$work" 'FILENAME == ARGV[1] { by_utt[$1] = $2; next }
   FILENAME == ARGV[2] { by_spk[$1] = $2; next } FILENAME == ARGV[3] { unchanged[$1]; next }
   { key = $1 in by_utt ? by_utt[$1] : $2 in by_spk ? by_spk[$2] : fallback }
   key == "" && !told[$2]++ { print "No adapted model for " $2 ", who stays unadapted" > "/dev/stderr" }
   { print $1, key > (work "/" (key == "" || key in unchanged ? "unadapted" : "adapted")) }' \\
-  "$here/utt2model" "$here/spk2model" "$here/unchanged" "$data/utt2spk"
+  "$here/utt2model" "$here/spk2model" "$here/unchanged" "$utt2spk"
 """
+_SPEAKERS = "utt2spk=$data/utt2spk cmvn=scp:$data/cmvn.scp"
+_OWN_SPEAKERS = """utt2spk=$here/utt2spk cmvn=ark:$here/cmvn.ark
+awk 'NR == FNR { known[$1]; next } !($1 in known) { print "No voice was found for " $1 > "/dev/stderr"; exit 1 }' \\
+  "$utt2spk" "$data/feats.scp\""""
 # No stock decoder takes a table of models with class transforms, so this one is called for each model.
 _EACH_MODEL = """while read -r key entry; do
   awk -v key="$key" '$2 "" == key' "$work/adapted" > "$work/own" && [ -s "$work/own" ] || continue
@@ -58,7 +63,7 @@ def _feature_commands(pipeline: Pipeline) -> list[str]:
     options = f"--norm-means={pipeline.norm_means} --norm-vars={pipeline.norm_vars}".lower()
     if pipeline.skip_dims:
         options += f" --skip-dims={':'.join(map(str, pipeline.skip_dims))}"
-    cmvn = f'apply-cmvn {options} --utt2spk="ark:$data/utt2spk" "scp:$data/cmvn.scp" scp:- ark:-'
+    cmvn = f'apply-cmvn {options} --utt2spk="ark:$utt2spk" "$cmvn" scp:- ark:-'
     if pipeline.matrix is None:
         return [
             cmvn,
@@ -69,7 +74,14 @@ def _feature_commands(pipeline: Pipeline) -> list[str]:
 
 
 def write_kaldi_script(
-    folder: Path, kind: str, system: System, search: SearchSettings, default: str | None, transforms: str
+    folder: Path,
+    kind: str,
+    system: System,
+    search: SearchSettings,
+    default: str | None,
+    transforms: str,
+    *,
+    has_own_speakers: bool,
 ) -> None:
     """A speaker without a change gets the model for unknown speakers, which on a SAT system is not final.mdl."""
     model, graph, keys = '"$here/base/final.mdl"', '"$graph/HCLG.fst"', '--utt2spk="ark:$work/adapted"'
@@ -100,5 +112,8 @@ def write_kaldi_script(
         command = _MIXTURES.replace("SIZE", str(len(mixtures)))
         adapted = _EACH_MODEL.format(mixtures=command, pipeline=pipeline("own", *decoder))
     rest = at_once("unadapted", f'{PROGRAMS["transform"]} {flags} \\\n    "$here/base/{unadapted}" {graph} ark:-')
-    write_text(folder / SCRIPT, _HEAD % shlex.quote(default or "") + adapted + rest + _TAIL)
+    write_text(
+        folder / SCRIPT,
+        _HEAD % (_OWN_SPEAKERS if has_own_speakers else _SPEAKERS, shlex.quote(default or "")) + adapted + rest + _TAIL,
+    )
     (folder / SCRIPT).chmod(0o755)

@@ -170,6 +170,7 @@ def _write_manifest(inputs: Inputs, folder: Path, stage: StageResult, kind: str,
             "silence_phones": sorted(system.silence_phones),
         },
         "online": inputs.plan.online,
+        "speakers_found": inputs.paths.speakers is not None,
         "settings": dataclasses.asdict(inputs.settings),
         "models": {key: index.specs[key].plain() for key in sorted(index.specs)},
         "spk2model": dict(sorted(index.spk2model.items())),
@@ -236,4 +237,12 @@ def write_for_kaldi(runner: Runner, *, stands_alone: bool = True) -> None:
         _write_models(runner, list(result.specs))
     write_rows(folder / "unchanged", ([key] for key, spec in result.specs.items() if spec.unchanged and not spec.start))
     transforms = _PLAIN_TRANSFORMS if stands_alone else MODEL_TRANSFORMS
-    write_kaldi_script(folder, result.kind, inputs.system, inputs.search, result.default, transforms)
+    write_kaldi_script(
+        folder,
+        result.kind,
+        inputs.system,
+        inputs.search,
+        result.default,
+        transforms,
+        has_own_speakers=bool(inputs.paths.speakers) and result.per != "corpus",
+    )

@@ -90,6 +90,6 @@ def compare(
         comparison = Comparison(references, speaker_of, entries)
         rows = comparison.rows
         write_rows(output.staging / "table.tsv", rows, "\t")
-        write_text(output.staging / "table.txt", aligned_text(rows))
+        write_text(output.staging / "table.txt", aligned_text(rows) + comparison.note + "\n")
         write_text(output.staging / "report.html", render(comparison, f"Results on {paths['data'].absolute().name}"))
         return Notes().publish(output)

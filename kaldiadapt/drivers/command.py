@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from kaldiadapt.audio.extraction import extract_features, is_audio
+from kaldiadapt.audio.speakers import suggest_finding, with_found_speakers
 from kaldiadapt.mfa.conversion import with_exp_dir, with_lang_dir
 from kaldiadapt.runtime.checks import check_features, source_for_audio
 from kaldiadapt.runtime.inputs import DATA_ROLES, Inputs
@@ -51,6 +52,11 @@ def running(
         request = with_exp_dir(replace(request, allow_pipes=jobs.allow_pipes), folder.path / CONVERTED / "exp")
         inputs = kind(with_lang_dir(_with_features(request, folder, jobs), folder.path / CONVERTED / "lang"))
         inputs.begin(folder, command, options)
+        runner = Runner(inputs, folder, jobs)
+        if inputs.plan.speakers == "find":
+            runner = with_found_speakers(runner)
+        elif inputs.paths.data:
+            suggest_finding(inputs)
         if inputs.paths.data and inputs.paths.exp:
-            check_features(inputs)
-        yield Runner(inputs, folder, jobs)
+            check_features(runner.inputs)
+        yield runner

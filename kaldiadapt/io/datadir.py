@@ -41,15 +41,17 @@ class DataDir:
     It knows nothing of transcripts, so that unsupervised work cannot reach them.
     """
 
-    def __init__(self, folder: Path, allow_pipes: bool = True, origin: Path | None = None) -> None:
-        """`origin` is what the user gave, if this folder was made from it."""
+    def __init__(
+        self, folder: Path, allow_pipes: bool = True, origin: Path | None = None, speakers: Path | None = None
+    ) -> None:
+        """`origin` is what the user gave, if this folder was made from it. `speakers` has other speaker tables."""
         self.origin = origin
         if not (folder / "feats.scp").is_file():
             fault = "expected a data dir with a feats.scp or a wav.scp, or sound files, and found none"
             raise bad_input(folder, fault, "Check the path and the order of the arguments")
         self.folder = folder
         self.feats = MatrixTable(folder / "feats.scp", allow_pipes)
-        self.speaker_of = read_utt2spk(folder)
+        self.speaker_of, cmvn = read_utt2spk(speakers or folder), (speakers or folder) / "cmvn.scp"
         if not self.feats.locations:
             raise bad_input(folder / "feats.scp", "has no utterances", "Compute the features first")
         self.strays = {
@@ -58,7 +60,7 @@ class DataDir:
             if utt not in self.speaker_of
         }
         self.utterances_of = group_by_value(self.speaker_of)
-        self._stored_cmvn = MatrixTable(folder / "cmvn.scp", allow_pipes) if (folder / "cmvn.scp").exists() else None
+        self._stored_cmvn = MatrixTable(cmvn, allow_pipes) if cmvn.exists() else None
         self._cmvn: dict[str, Array] = {}
 
     @property

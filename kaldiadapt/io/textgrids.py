@@ -66,7 +66,7 @@ def _long_or_short(text: str) -> list[Tier]:
     from praatio.utilities.textgrid_io import parseTextgridStr
 
     items = [one[0] for one in _TOKEN.finditer(text) if one.lastindex]
-    short = "\n".join([*items[:2], "", *items[2:4], "<exists>", *items[4:], ""])
+    short = "\n".join(['"ooTextFile short"', items[1], "", *items[2:4], "<exists>", *items[4:], ""])
     found = parseTextgridStr(short, includeEmptyIntervals=True)["tiers"] if len(items) > 5 else []
     sizes = (5 + len(tier["entries"]) * (3 if tier["class"] == "IntervalTier" else 2) for tier in found)
     stated, place = [], 5

@@ -8,6 +8,8 @@ import numpy as np
 from kaldiadapt.arrays import Array
 from kaldiadapt.search.wer import Transcripts, bootstrap_interval, error_table
 
+FEWEST_SPEAKERS = 10
+
 
 @dataclass(frozen=True)
 class Entry:
@@ -45,7 +47,24 @@ class Comparison:
         return float(100 * self.errors[index].sum() / max(self.words.sum(), 1))
 
     def interval(self, index: int) -> tuple[float, float]:
-        return bootstrap_interval(self.errors[index], self.words)
+        return self._interval(self.errors[index])
+
+    @property
+    def resampled(self) -> str:
+        """A speaker's utterances are not independent, but a few speakers give no usable interval."""
+        return "speakers" if len(self.speakers) >= FEWEST_SPEAKERS else "utterances"
+
+    @property
+    def note(self) -> str:
+        if self.resampled == "speakers":
+            return f"The intervals come from resampling the {len(self.speakers)} speakers."
+        reason = f"there are fewer than {FEWEST_SPEAKERS} speakers, so they hold only for these"
+        return f"The intervals come from resampling utterances: {reason}."
+
+    def _interval(self, errors: Array) -> tuple[float, float]:
+        if self.resampled == "utterances":
+            return bootstrap_interval(errors, self.words)
+        return bootstrap_interval(np.bincount(self._speaker_of, errors), np.bincount(self._speaker_of, self.words))
 
     def row(self, index: int) -> list[str]:
         errors, (low, high) = self.errors[index], self.interval(index)
@@ -53,7 +72,7 @@ class Comparison:
         cells.append(f"{errors.sum()} / {self.words.sum()}")
         if index == 0:
             return [*cells, "", "", "baseline", ""]
-        low, high = bootstrap_interval(errors - self.errors[0], self.words)
+        low, high = self._interval(errors - self.errors[0])
         verdict = "better" if high < 0 else "worse" if low > 0 else "within noise"
         worse = f"{(self.speaker_rates(index) > self.speaker_rates(0)).sum()} of {len(self.speakers)}"
         return [*cells, f"{self.rate(index) - self.rate(0):+.2f}", f"{low:+.1f} to {high:+.1f}", verdict, worse]

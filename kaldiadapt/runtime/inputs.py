@@ -57,7 +57,7 @@ class Inputs:
 
     @cached_property
     def data(self) -> DataDir:
-        return DataDir(needed(self.paths.data), self.request.allow_pipes, self.paths.corpus)
+        return DataDir(needed(self.paths.data), self.request.allow_pipes, self.paths.corpus, self.paths.speakers)
 
     @cached_property
     def train(self) -> DataDir:

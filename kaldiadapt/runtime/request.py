@@ -37,6 +37,7 @@ class Paths:
     archive: Path | None = None  # these three are as the user gave them, where exp, lang and data were made from them
     dictionary: Path | None = None
     corpus: Path | None = None
+    speakers: Path | None = None  # a folder whose utt2spk and cmvn.scp stand in for the data's
 
     @classmethod
     def checked(cls, **given: PathArg | None) -> "Paths":

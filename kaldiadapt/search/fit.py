@@ -35,6 +35,16 @@ def _sample_of_pdfs(is_silence: Array) -> Array:
     return np.flatnonzero(is_silence | (np.arange(len(is_silence)) % max(len(is_silence) // _QUICK_PDFS, 1) == 0))
 
 
+def doubtful_level(model: AcousticModel, feats: Array, is_silence: Array) -> Array:
+    """[frames]: the log-likelihood below which a path counts as doubtful."""
+    best, typical = [], []
+    for start in range(0, len(feats), 2000):
+        table = np.sort(model.loglikes(feats[start : start + 2000], _sample_of_pdfs(is_silence)), axis=1)
+        best.append(table[:, -1].copy())
+        typical.append(table[:, -1] - table[:, table.shape[1] // 2])
+    return np.concatenate(best) - DOUBTFUL * np.concatenate(typical).mean()
+
+
 def worst_stretch(model: AcousticModel, feats: Array, loglikes: Array, is_silence: Array) -> tuple[float, int]:
     """The most that half a second of a path falls short of the best of some pdfs, and its middle frame.
 

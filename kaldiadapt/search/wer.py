@@ -67,9 +67,9 @@ def count_errors(references: Transcripts, hypotheses: Transcripts) -> Score:
 
 
 def bootstrap_interval(errors: Array, words: Array) -> tuple[float, float]:
-    """A 95% interval of sum(errors) / sum(words), in points, by resampling utterances.
+    """A 95% interval of sum(errors) / sum(words), in points, by resampling their items: utterances or speakers.
 
-    For a paired interval, pass each utterance's difference in errors between two systems.
+    For a paired interval, pass each item's difference in errors between two systems.
     """
     random = np.random.default_rng(0)
     draws = (random.integers(len(words), size=len(words)) for _ in range(_RESAMPLES))

@@ -15,7 +15,7 @@ from kaldiadapt.io.datadir import DataDir, read_data_text
 from kaldiadapt.io.matrices import parse_matrix
 from kaldiadapt.io.tables import read_archive
 from kaldiadapt.io.text import read_transcripts, write_rows, write_text
-from tests.helpers import AN4, GOLDEN, SHARED, needs_kaldi, needs_shared, shell
+from tests.helpers import AN4, GOLDEN, SHARED, needs_kaldi_scripts, needs_shared, shell
 
 lhotse = pytest.importorskip("lhotse", reason="lhotse is not installed")
 OPTIONS = MfccOptions(dither=0, high_freq=4000)
@@ -60,7 +60,7 @@ def test_segments_channels_rates_and_ids(meeting):
     assert_allclose(data.cmvn("al", 13)[0], [*data.stored("al-u2").sum(axis=0), 148], rtol=1e-4)
 
 
-@needs_kaldi
+@needs_kaldi_scripts
 def test_stock_kaldi_accepts_the_data_dir_and_its_audio(meeting, config, tmp_path):
     (tmp_path / "utils").symlink_to(shell('echo "$KALDI_ROOT/egs/wsj/s5/utils"').strip())
     script = "utils/validate_data_dir.sh data && compute-mfcc-feats --config=mfcc.conf scp:data/wav.scp ark:theirs"

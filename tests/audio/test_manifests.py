@@ -87,3 +87,33 @@ def test_shar_is_read_in_place(parts, tmp_path):
     (tmp_path / "shar").mkdir()
     cuts_of(parts).trim_to_supervisions().to_shar(tmp_path / "shar", {"recording": "flac"}, shard_size=2)
     assert_true_features(made(tmp_path, tmp_path / "shar", jobs=kaldiadapt.Jobs(allow_pipes=False)).folder)
+
+
+@pytest.mark.parametrize("name", ["cuts.json", "cuts.jsonl.gz", "cuts.yaml", "shar", "saved.jsonl"])
+def test_each_layout_is_read_and_no_two_utterances_share_a_time(parts, tmp_path, name):
+    cuts = cuts_of(parts).trim_to_supervisions().to_eager()
+    if name == "shar":
+        (tmp_path / name).mkdir()
+        cuts.to_shar(tmp_path / name, {"recording": "wav"})
+    else:
+        (cuts.save_audios(tmp_path / "wavs", progress_bar=False) if "saved" in name else cuts).to_file(tmp_path / name)
+    data = made(tmp_path, tmp_path / name).folder
+    assert_true_features(data)
+    assert len({read_places(data).get(utt, Place(utt)) for utt in SPANS}) == 3
+
+
+def test_cuts_of_an_mp3_are_cuts_of_its_whole_decode(parts, tmp_path):
+    soundfile.write(tmp_path / "m.mp3", SAMPLES, 16000)
+    recordings = lhotse.RecordingSet.from_recordings([lhotse.Recording.from_file(tmp_path / "m.mp3")])
+    cuts_of((recordings, parts[1])).to_file(tmp_path / "cuts.jsonl")
+    expected = compute_mfcc(32768 * soundfile.read(tmp_path / "m.mp3")[0][40000:56000], MfccOptions(dither=0))
+    assert_allclose(DataDir(made(tmp_path, tmp_path / "cuts.jsonl").folder).stored("s-b"), expected, atol=0.01)
+
+
+def test_lhotse_reads_the_data_dirs_that_we_make(parts, tmp_path):
+    cuts_of(parts).to_file(tmp_path / "cuts.jsonl")
+    write_text(tmp_path / "folder/m.lab", "bat")
+    soundfile.write(tmp_path / "folder/m.wav", SAMPLES, 16000)
+    for source, seconds in (("cuts.jsonl", [1, 1, 1.5]), ("folder", [6])):
+        recordings, supervisions, _ = lhotse.kaldi.load_kaldi_data_dir(made(tmp_path, tmp_path / source).folder, 16000)
+        assert [one.duration for one in supervisions] == seconds and recordings[0].load_audio().size

@@ -12,11 +12,13 @@ from numpy.testing import assert_allclose
 
 import kaldiadapt
 from kaldiadapt.features.mfcc import MfccOptions, compute_mfcc
+from kaldiadapt.io.audio import read_audio
 from kaldiadapt.io.datadir import DataDir
 from kaldiadapt.io.matrices import parse_matrix
+from kaldiadapt.io.sources import Location
 from kaldiadapt.io.tables import read_archive
 from kaldiadapt.io.text import read_table, write_rows, write_text
-from tests.helpers import ctm, needs_kaldi, shell
+from tests.helpers import ctm, needs_ffmpeg, needs_kaldi, shell
 
 OPTIONS = MfccOptions(dither=0)
 SAMPLES = (3000 * np.random.default_rng(0).standard_normal((32000, 2))).astype(np.int16)
@@ -161,3 +163,45 @@ def test_times_follow_the_frame_shift_and_lie_in_the_recording(own, tmp_path):
     assert_allclose([float(row[2]) for row in ctm(out / "words.ctm")], expected, atol=1e-3)
     grid = (out / "textgrids/tape.TextGrid").read_text()
     assert re.findall(r'name = "(.*)"', grid) == [f"{who} - {tier}" for who in "xyz" for tier in ("words", "phones")]
+
+
+def without_length_frame(data):
+    return data[data.index(data[:2], data.index(b"Xing") + 120) :]
+
+
+def mp3(samples, rate):
+    soundfile.write(file := io.BytesIO(), samples, rate, format="MP3", bitrate_mode="VARIABLE", compression_level=0.5)
+    return file.getvalue()
+
+
+@pytest.mark.parametrize(("rate", "channels"), [(8000, 1), (22050, 2), (44100, 1), (48000, 2)])
+@pytest.mark.parametrize("tag", [b"", b"ID3\x04\0\0\0\0\x01\0" + bytes(128)])
+def test_an_mp3_gives_one_whole_decode_whether_or_not_it_states_its_length(tmp_path, rate, channels, tag):
+    samples = np.tile(SAMPLES[:, :channels], (5, 1)) * (np.arange(160_000) < 20_000)[:, None] + SAMPLES[:1, :1]
+    (tmp_path / "a.mp3").write_bytes(tag + mp3(samples, rate))
+    (tmp_path / "b.mp3").write_bytes(tag + without_length_frame(mp3(samples, rate)))
+    stated, unstated = (read_audio(Location(str(tmp_path / name))) for name in ("a.mp3", "b.mp3"))
+    assert_allclose(stated.samples / 32768, soundfile.read(tmp_path / "a.mp3", always_2d=True)[0], atol=1e-6)
+    assert len(samples) <= len(unstated.samples) < len(samples) + 4000 and not unstated.missing
+
+
+@needs_ffmpeg
+@pytest.mark.parametrize("name", ["a.m4a", "a.mkv"])
+def test_other_containers_go_through_ffmpeg(tmp_path, monkeypatch, name):
+    (tmp_path / "a.wav").write_bytes(encoded())
+    shell(f"ffmpeg -v error -i a.wav -c:a alac {name}", cwd=tmp_path)
+    assert np.array_equal(read_audio(Location(str(tmp_path / name))).samples[:, 0], SAMPLES[:, 0])
+    monkeypatch.setenv("PATH", "")
+    assert "install ffmpeg" in made(tmp_path / "in", (tmp_path / name).read_bytes()).skipped["odd"]
+
+
+def test_the_only_channel_with_a_signal_is_taken(tmp_path, caplog):
+    data = DataDir(made(tmp_path / "in", encoded(np.column_stack([SAMPLES[:, 1] // 2000, SAMPLES[:, 0]]))).folder)
+    assert np.array_equal(data.stored("odd"), data.stored("a")) and "only in channel 2" in caplog.text
+
+
+def test_a_pipe_may_stop_reading_early_and_runs_once_for_all_its_segments(tmp_path):
+    pipe = f"echo >> {tmp_path}/runs; (cat {tmp_path}/in/a.wav; yes) | head -c {len(encoded())} |"
+    rows = [(f"s{number:03d}", "odd", number / 100, number / 100 + 0.5) for number in range(120)]
+    tables = {"wav.scp": [("odd", pipe)], "segments": rows, "utt2spk": [(row[0], "s") for row in rows]}
+    assert made(tmp_path / "in", b"", **tables).skipped == {} and (tmp_path / "runs").read_text() == "\n"

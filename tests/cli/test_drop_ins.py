@@ -20,7 +20,7 @@ from kaldiadapt.io.matrices import parse_matrix
 from kaldiadapt.io.models import read_model, write_model
 from kaldiadapt.io.tables import read_archive
 from kaldiadapt.io.text import read_table, write_rows, write_text
-from tests.helpers import contents, needs_kaldi, shell
+from tests.helpers import contents, needs_kaldi_scripts, shell
 
 DECODE = ["exp/mono/graph", "data/test", "exp/mono/decode"]
 ALIGN = ["data/test", "data/lang", "exp/mono", "exp/ali"]
@@ -146,7 +146,7 @@ def test_jobs_get_whole_speakers_with_even_shares():
     assert split_by_speaker(speaker_of, 2) == {"a": 1, "b": 2, "c": 2, "d": 2, "e": 2}
 
 
-@needs_kaldi
+@needs_kaldi_scripts
 @pytest.mark.parametrize("seed", range(12))
 def test_the_split_is_that_of_split_scp(tmp_path, seed):
     random = np.random.default_rng(seed)

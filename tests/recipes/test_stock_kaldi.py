@@ -1,4 +1,4 @@
-"""Stock Kaldi reads what we write. These need KALDI_ROOT."""
+"""Stock Kaldi reads what we write. Tests of its scripts need KALDI_ROOT, and the others only its programs."""
 
 import shutil
 from pathlib import Path
@@ -7,12 +7,14 @@ import pytest
 
 import kaldiadapt
 from benchmarks.protocols import subset
-from tests.helpers import AN4, KALDI_ROOT, contents, needs_kaldi, needs_shared, settings, shell
+from kaldiadapt.io.text import write_text
+from tests.helpers import AN4, KALDI_ROOT, contents, needs_kaldi, needs_kaldi_scripts, needs_shared, settings, shell
 
 pytestmark = needs_kaldi
 TEST, LANG = AN4 / "data/test", AN4 / "data/lang"
 TOLERANCE = 0.3  # points of word error rate
-BEST_PATHS = 'gunzip -c "${@:3}" | lattice-best-path --acoustic-scale=0.06 ark:- ark,t:- | int2sym.pl -f 2- "$1" > "$2"'
+BEST_PATHS = 'gunzip -c "${@:3}" | lattice-best-path --acoustic-scale=0.06 ark:- ark,t:- |'
+BEST_PATHS += """ awk 'NR == FNR { w[$2] = $1; next } { for (i = 2; i <= NF; i++) $i = w[$i]; print }' "$1" - > "$2" """
 SEARCH = "--nj 2 --acwt 0.06 --max-active 1000 --skip-scoring true"
 
 
@@ -23,7 +25,7 @@ def stock_wer(data, graph, *lattices):
 
 def as_recipe(folder):
     for name in ("steps", "utils"):
-        (folder / name).symlink_to(Path(KALDI_ROOT) / "egs/wsj/s5" / name)
+        (folder / name).symlink_to(Path(KALDI_ROOT or "") / "egs/wsj/s5" / name)
     (folder / "path.sh").touch()
     return folder
 
@@ -61,6 +63,7 @@ def test_kaldi_expands_compact_models_through_their_pipes(toy, tmp_path, method)
 @needs_shared
 @pytest.mark.parametrize("exp", ["tri1", "tri3"])
 @pytest.mark.parametrize("kind", ["corpus", "bic", "export"])
+@needs_kaldi_scripts
 def test_stock_scripts_go_on_from_our_exp_dirs(work, exp, kind):
     source, out = AN4 / "exp" / exp, work / "exp"
     if kind == "bic":
@@ -79,6 +82,7 @@ def test_stock_scripts_go_on_from_our_exp_dirs(work, exp, kind):
     assert kaldiadapt.adapt(TEST, LANG, out, work / "again", method="pooled", ali=work / "ali").folder.exists()
 
 
+@needs_kaldi_scripts
 def test_stock_kaldi_accepts_the_starters_files(own, unadapted):
     shutil.copytree(own.train, own.root / "train")
     script = f"""
@@ -103,12 +107,14 @@ def test_the_drop_in_script_leaves_lattices_for_local_score(own):
     )
 
 
+@needs_kaldi_scripts
 def test_run_pl_gives_the_local_result(toy, tmp_path):
     launched = toy.adapted(tmp_path / "a", jobs=kaldiadapt.Jobs(2, f"{KALDI_ROOT}/egs/wsj/s5/utils/run.pl"))
     shutil.rmtree(launched / "log")
     assert contents(launched) == contents(toy.adapted(tmp_path / "b"))
 
 
+@needs_kaldi_scripts
 def test_a_stock_recipe_runs_to_its_end_with_its_three_lines_changed(own):
     shutil.copytree(own.train, own.root / "train")
     script = f"""
@@ -127,3 +133,65 @@ def test_a_stock_recipe_runs_to_its_end_with_its_three_lines_changed(own):
     )
     assert max(ours, again) < first
     assert len((own.root / "words").read_text().splitlines()) == len((own.train / "text").read_text().splitlines())
+
+
+@pytest.mark.parametrize("method", ["mdl,pooled", "auto"])
+@pytest.mark.parametrize("megabytes", [0, 200])
+def test_the_script_runs_after_its_folder_has_moved(sat, tmp_path, method, megabytes):
+    adapted = sat.adapted(tmp_path / "a", method=method, settings=settings(output={"max_archive_megabytes": megabytes}))
+    moved = adapted.rename(tmp_path / "new place")
+    shell('"$@"', moved / "decode_with_kaldi.sh", sat.graph, sat.test, tmp_path / "lat.gz")
+    assert stock_wer(sat.test, sat.graph, tmp_path / "lat.gz") == sat.decoded(tmp_path / "d", adapted=moved).score.wer
+
+
+def test_the_script_takes_the_speakers_that_were_found(own, tmp_path):
+    ours = own.decoded(tmp_path / "a", adapt="auto", speakers="find", settings=settings(search={"acwt": 0.06}))
+    (own.test / "cmvn.scp").unlink()
+    shell('"$@"', ours.folder / "decode_with_kaldi.sh", own.graph, own.test, tmp_path / "lat.gz")
+    assert stock_wer(own.test, own.graph, tmp_path / "lat.gz") == ours.score.wer
+
+
+def test_stock_programs_read_our_lattices_without_a_warning(toy, tmp_path):
+    lattices = toy.decoded(tmp_path / "d", lattices=True).folder / "lat.1.gz"
+    script = """gunzip -c "$1" | lattice-align-words-lexicon "$2" "$3" ark:- ark:- 2> "$4" |
+      lattice-to-ctm-conf ark:- - 2>> "$4" | wc -l"""
+    count = shell(script, lattices, toy.lang / "phones/align_lexicon.int", toy.exp / "final.mdl", tmp_path / "log")
+    assert int(count) > 100 and "WARNING" not in (tmp_path / "log").read_text()
+
+
+def test_a_narrow_beam_finds_the_best_path_as_often_as_stocks(toy, tmp_path):
+    def words(beam):
+        found = toy.decoded(tmp_path / "d", engine=engine, settings=settings(search={"beam": beam, "acwt": 0.2}))
+        return (found.folder / "hyp.txt").read_text().splitlines()
+
+    kept = {}
+    for engine in ("builtin", "kaldi"):
+        kept[engine] = sum(a == b for a, b in zip(words(2), words(100), strict=True))
+    assert kept["builtin"] >= kept["kaldi"]
+
+
+QSUB = """#!/usr/bin/env bash
+# Runs an array job at once, with only the environment that its scheduler would pass on.
+printf '%s\\n' "$@" >> "$WORDS"
+[[ " $* " =~ (-t\\ |--array\\ )1[:-]([0-9]+) ]]
+for job in $(seq "${BASH_REMATCH[2]}"); do
+  env -i PATH="$PATH" SGE_TASK_ID=$job SLURM_ARRAY_TASK_ID=$job bash "${@: -1}" > /dev/null 2>&1
+done
+echo "Your job 1 has been submitted. Submitted batch job 1"
+"""
+
+
+@needs_kaldi_scripts
+@pytest.mark.parametrize("launcher", ["queue.pl", "slurm.pl"])
+def test_the_scheduler_gets_the_words_that_a_stock_script_gives_it(own, tmp_path, launcher):
+    for name in ("qsub", "sbatch", "qstat", "squeue"):
+        write_text(tmp_path / "bin" / name, QSUB if name in ("qsub", "sbatch") else "#!/bin/sh\n")
+        (tmp_path / "bin" / name).chmod(0o755)
+    script = f"""
+    export PATH={tmp_path}/bin:$PATH cmd="{launcher} --mem 2G -l 'arch=a b'"
+    WORDS=theirs $cmd JOB=1:2 exp/stock/log/a.JOB.log true
+    WORDS=ours kaldiadapt decode exp/mono/graph data/test exp/ours --nj 2 --cmd "$cmd"
+    """
+    shell(script, cwd=as_recipe(own.root))
+    ours, theirs = ([w for w in (own.root / n).read_text().splitlines() if "/q/" not in w] for n in ("ours", "theirs"))
+    assert ours == theirs and "arch=a b" in ours and (own.root / "exp/ours/hyp.txt").exists()

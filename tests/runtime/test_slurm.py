@@ -7,12 +7,12 @@ from functools import partial
 import pytest
 
 from kaldiadapt import Jobs, KaldiAdaptError
-from tests.helpers import KALDI_ROOT, contents, needs_kaldi, settings
+from tests.helpers import KALDI_ROOT, contents, needs_kaldi_scripts, settings
 
 pytestmark = pytest.mark.skipif(not os.environ.get("KALDIADAPT_TEST_SLURM"), reason="not run by tests/slurm.sh")
 
 
-@pytest.mark.parametrize("cmd", ["submitit partition=local", pytest.param("slurm.pl", marks=needs_kaldi)])
+@pytest.mark.parametrize("cmd", ["submitit partition=local", pytest.param("slurm.pl", marks=needs_kaldi_scripts)])
 def test_slurm_gives_the_local_result(own, tmp_path, monkeypatch, cmd):
     monkeypatch.chdir(own.root)
     monkeypatch.setenv("PATH", f"{os.environ['PATH']}:{KALDI_ROOT}/egs/wsj/s5/utils")

@@ -7,6 +7,7 @@ import numpy as np
 from kaldiadapt.drivers.command import running
 from kaldiadapt.errors import KaldiAdaptError, log
 from kaldiadapt.io.expdir import copy_structure
+from kaldiadapt.io.feature_source import FeatureSource
 from kaldiadapt.methods.bic.allocation import sizes_by_occupancy
 from kaldiadapt.methods.reestimation import mixed_up
 from kaldiadapt.runtime.inputs import Inputs
@@ -65,5 +66,7 @@ def train_mono(
             training.iterate(f"mono{number}-em", realign=False)
         log.info("%d Gaussians, log-likelihood %.2f per frame", training.system.gmm.num_gauss, training.loglike)
         copy_structure(start, runner.out.staging)
+        if (inputs.data.folder / "conf" / "mfcc.conf").is_file():
+            FeatureSource("mfcc", inputs.data.folder / "conf" / "mfcc.conf", "").write(runner.out.staging)
         training.write(runner.out.staging, notes)
         return notes.publish(runner.out)

@@ -1,10 +1,11 @@
 """Forced alignment of the pieces between anchors. Outside the anchors a word may be skipped, and speech passed over.
 
 Speech is passed over by a filler, which scores as the recognised path did, less a little. So it beats a wrong text
-and loses to the right one, for any speaker and model.
+and loses to the right one, for any speaker and model. A short text has too few words to recognise other speech with,
+so the filler also scores no worse than a doubtful path would.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from kaldiadapt.model.graph import Graph, make_arcs
 from kaldiadapt.search.aligner import Aligner
 from kaldiadapt.search.boundaries import LATTICE_BEAM, boundary_shifts
 from kaldiadapt.search.engine import Beam, BestPath
+from kaldiadapt.search.fit import doubtful_level
 from kaldiadapt.search.long.anchors import AnchorFinder, Anchors
 from kaldiadapt.search.network import Network
 
@@ -94,6 +96,8 @@ class LongAligner:
             settings.acwt, settings.retry_beam + _SKIP_COST * count, _MAX_ACTIVE, 0 if prior is None else LATTICE_BEAM
         )
         raw = self._aligner.engine.search(network, model, feats, beam, filler)
+        if not raw.path.is_complete:  # one piece must not cost a whole recording
+            raw = self._aligner.engine.search(network, model, feats, replace(beam, width=10 * beam.width), filler)
         if not raw.path.is_complete:
             raise UnusableUtteranceError("a piece between two of its anchors cannot be aligned")
         return raw.path, np.zeros(len(feats), np.float32) if prior is None else boundary_shifts(
@@ -120,7 +124,9 @@ class LongAligner:
         is_firm, is_tried = _is_firm(anchors.recognised), np.ones(len(words), bool)
         for first, end in _stretches(anchors.recognised < 0):
             is_tried[first + _KEPT_ENDS : max(end - _KEPT_ENDS, 0)] = end - first <= _MOST_DOUBTFUL
-        filler, cuts = (anchors.frame_costs + acwt * _FILLER_NATS).astype(np.float32), _cuts(anchors, is_firm)
+        level = doubtful_level(model, feats, self._aligner.transitions.pdf_mask(frozenset(self._pauses)))
+        filler = np.minimum(anchors.frame_costs + acwt * _FILLER_NATS, -acwt * level).astype(np.float32)
+        cuts = _cuts(anchors, is_firm)
         parts, spoken, frames, start, score = [], [], [], 0, 0.0
         shifts = np.zeros(len(feats), np.float32)
         for first, cut in zip(cuts, [*cuts[1:], None], strict=True):
