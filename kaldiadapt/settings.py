@@ -36,6 +36,11 @@ class SearchSettings:
     lattice_beam: float = _number(6.0, 0.1, 1e4)
     posterior_scale: float = _number(1.0, 0.01, 100)
     backend: str = _choice("compiled", "compiled", "kaldi-decoder")
+    choose_acwt: bool = True
+
+    @property
+    def is_acwt_free(self) -> bool:
+        return self.choose_acwt and self.acwt == SearchSettings.acwt
 
     def for_graph(self, arcs: int) -> "SearchSettings":
         """With a number as `max_active`. A larger graph offers more rivals at every frame."""

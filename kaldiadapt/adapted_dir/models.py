@@ -3,6 +3,7 @@
 import functools
 from collections import Counter
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +17,7 @@ from kaldiadapt.model.acoustic import AcousticModel
 from kaldiadapt.model.system import Start
 from kaldiadapt.runtime.checks import holds_stock_transforms, training_speakers
 from kaldiadapt.runtime.inputs import Inputs
+from kaldiadapt.settings import SearchSettings
 
 
 class Models:
@@ -114,3 +116,8 @@ def start_at(inputs: Inputs, start: str | None) -> Start:
     """By what `start_key` gave."""
     source = start_source(inputs)
     return Start.of(inputs.system) if source is None or start is None else source.as_start(start)
+
+
+def search_with(inputs: Inputs, source: Adaptation | KaldiTransforms) -> SearchSettings:
+    """With the acoustic scale that was chosen for these models, unless the user gave one."""
+    return replace(inputs.search, acwt=source.acwt) if source.acwt and inputs.search.is_acwt_free else inputs.search

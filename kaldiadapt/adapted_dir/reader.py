@@ -47,7 +47,7 @@ def require_base(where: Path, name: str, fingerprint: str, system: System) -> No
 class KaldiTransforms:
     """A Kaldi dir with trans.N, read like an adapted dir."""
 
-    kind, default, regtree, words = "transform", None, None, WordCounts()
+    kind, default, regtree, acwt, words = "transform", None, None, None, WordCounts()
 
     def __init__(self, folder: Path, system: System, keys: Iterable[str] | None = None) -> None:
         self.folder, self.system, self._table = folder, system, SpeakerTransforms(folder, system.gmm.dim)
@@ -78,6 +78,7 @@ class Adaptation:
             record, version = self.record, self.record["format_version"]
             self.method, self.kind, self.per = str(record["method"]), str(record["kind"]), str(record["per"])
             self.stages = [str(name) for name in record.get("stages", [self.method])]
+            self.acwt = float(record.get("acoustic_scale") or 0) or None
             self.is_online, self.default = bool(record["online"]), record["default"]
             absent = {name: v for since, auto in _BEFORE_VERSION.items() if version < since for name, v in auto.items()}
             self.settings = stored_settings(record["settings"], folder / MANIFEST, absent)

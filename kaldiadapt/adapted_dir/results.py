@@ -59,3 +59,4 @@ class StageResult:
     shared: SharedState
     searched: Iterable[SearchResults] | None = None  # if the method made the last pass on its way
     first_pass: Iterable[SearchResults] | None = None
+    acwt: float | None = None  # if it chose one

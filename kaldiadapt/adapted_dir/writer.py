@@ -11,7 +11,8 @@ from pathlib import Path
 
 import numpy as np
 
-from kaldiadapt.adapted_dir.models import start_source
+from kaldiadapt import __version__
+from kaldiadapt.adapted_dir.models import search_with, start_source
 from kaldiadapt.adapted_dir.reader import (
     CLASS_TRANSFORMS,
     MANIFEST,
@@ -158,6 +159,7 @@ class _Index:
 def _write_manifest(inputs: Inputs, folder: Path, stage: StageResult, kind: str, index: _Index) -> None:
     system, start = inputs.system, start_source(inputs)
     manifest = {
+        "version": __version__,
         "method": stage.method,
         "stages": [*(start.stages if start else ()), stage.method],
         "kind": kind,
@@ -170,6 +172,7 @@ def _write_manifest(inputs: Inputs, folder: Path, stage: StageResult, kind: str,
             "silence_phones": sorted(system.silence_phones),
         },
         "online": inputs.plan.online,
+        "acoustic_scale": stage.acwt or (start.acwt if start else None),
         "speakers_found": inputs.paths.speakers is not None,
         "settings": dataclasses.asdict(inputs.settings),
         "models": {key: index.specs[key].plain() for key in sorted(index.specs)},
@@ -241,7 +244,7 @@ def write_for_kaldi(runner: Runner, *, stands_alone: bool = True) -> None:
         folder,
         result.kind,
         inputs.system,
-        inputs.search,
+        search_with(inputs, result),
         result.default,
         transforms,
         has_own_speakers=bool(inputs.paths.speakers) and result.per != "corpus",

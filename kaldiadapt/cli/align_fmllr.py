@@ -5,8 +5,9 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import kaldiadapt
-from kaldiadapt.cli.guard import guarded
+from kaldiadapt.cli.guard import guarded, save_log
 from kaldiadapt.cli.stock_options import StockOptions
+from kaldiadapt.cli.summary import summarise
 from kaldiadapt.errors import log, require_choice
 
 _COMMON = {"stage": "0", "nj": "4", "cmd": "run.pl", "beam": "10", "retry_beam": "40", "boost_silence": "1.0"}
@@ -62,7 +63,7 @@ def _run(argv: Sequence[str], *, lattices: bool) -> int:
         log.info("--stage acts as --stage %d: only plain transforms are kept between stages", acts_as)
     options.say("use_graphs", "has no effect: compiling the graphs is quicker than reading them")
     settings = kaldiadapt.load_settings(overrides=_overrides(options, lattices=lattices))
-    align_fmllr(
+    result = align_fmllr(
         Request(Paths.checked(data=data, lang=lang, exp=exp), settings, plan),
         out,
         options.jobs(),
@@ -70,6 +71,8 @@ def _run(argv: Sequence[str], *, lattices: bool) -> int:
         alignments=not lattices or options.flag("generate_ali_from_lats"),
         keeps_transforms=keeps_transforms,
     )
+    summarise(result)
+    save_log(result.folder)
     return 0
 
 

@@ -9,8 +9,9 @@ from dataclasses import replace
 from pathlib import Path
 
 import kaldiadapt
-from kaldiadapt.cli.guard import guarded
+from kaldiadapt.cli.guard import guarded, save_log
 from kaldiadapt.cli.stock_options import StockOptions
+from kaldiadapt.cli.summary import summarise
 from kaldiadapt.errors import bad_input, log
 
 _SETTINGS = {  # option: its setting, and the stock script's default
@@ -72,6 +73,8 @@ def _decode(options: StockOptions, graph: Path, data: Path, out: Path) -> list[P
         independent=options.flag("independent"),
     )
     print(result.score or "", end="", flush=True)
+    summarise(result)
+    save_log(result.folder)
     return [out] if first else [first_pass_dir(out), out]
 
 

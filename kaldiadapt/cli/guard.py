@@ -6,8 +6,12 @@ import logging
 import os
 import sys
 from collections.abc import Callable
+from pathlib import Path
 
+from kaldiadapt import __version__
 from kaldiadapt.errors import KaldiAdaptError, log
+
+LOG = "log/kaldiadapt.log"
 
 
 class _Formatter(logging.Formatter):
@@ -15,15 +19,36 @@ class _Formatter(logging.Formatter):
         return f"kaldiadapt: {'warning: ' if record.levelno >= logging.WARNING else ''}{record.getMessage()}"
 
 
-def guarded(work: Callable[[], int], quiet: bool = False) -> int:
+class _Transcript(logging.Handler):
+    """Keeps a run's messages for its log, whatever is shown."""
+
+    def __init__(self, level: int) -> None:
+        super().__init__(level)
+        self.lines: list[str] = []
+        self.setFormatter(_Formatter())
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self.lines.append(self.format(record) + "\n")
+
+
+def save_log(folder: Path) -> None:
+    """The messages so far. A run that fails writes none, so that an earlier result stays whole."""
+    lines = [line for handler in log.handlers if isinstance(handler, _Transcript) for line in handler.lines]
+    (folder / LOG).parent.mkdir(exist_ok=True)
+    (folder / LOG).write_text("".join([f"kaldiadapt {__version__}\n", *lines]), "utf-8", "backslashreplace")
+
+
+def guarded(work: Callable[[], int], quiet: bool = False, verbose: bool = False) -> int:
     """Run with messages on standard error, and with one line in place of a traceback for the user's faults."""
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # starting threads that are never used takes time
     atexit.register(gc.freeze)  # or the last collections would take a quarter of a second
-    handler = logging.StreamHandler()
-    handler.setFormatter(_Formatter())
-    log.addHandler(handler)
-    level = log.level
-    log.setLevel(logging.WARNING if quiet else logging.INFO)
+    level, screen = log.level, logging.StreamHandler()
+    log.setLevel(logging.DEBUG if verbose else logging.INFO)
+    screen.setFormatter(_Formatter())
+    screen.setLevel(logging.WARNING if quiet else log.level)
+    handlers = [screen, _Transcript(log.level)]
+    for handler in handlers:
+        log.addHandler(handler)
     try:
         return work()
     except KaldiAdaptError as error:
@@ -39,7 +64,8 @@ def guarded(work: Callable[[], int], quiet: bool = False) -> int:
         print("kaldiadapt: interrupted. The same command goes on from here.", file=sys.stderr)
         return 130
     finally:
-        log.removeHandler(handler)
+        for handler in handlers:
+            log.removeHandler(handler)
         log.setLevel(level)
     print(f"kaldiadapt: error: {message}", file=sys.stderr)
     return 1

@@ -2,13 +2,17 @@
 
 import json
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import kaldiadapt
 from kaldiadapt.cli.arguments import build_parser
-from kaldiadapt.cli.guard import guarded
+from kaldiadapt.cli.guard import guarded, save_log
+from kaldiadapt.cli.summary import summarise
 from kaldiadapt.errors import log
 from kaldiadapt.settings import ITERATIONS
+
+_LOGGED = ("adapt", "align", "decode", "bic", "build_profile_tree", "train_mono", "make_data", "make_graph")
 
 
 def _take_settings(arguments: dict[str, Any]) -> None:
@@ -30,6 +34,9 @@ def _take_settings(arguments: dict[str, Any]) -> None:
 
 def _call(arguments: dict[str, Any]) -> int:
     name, as_json = arguments.pop("function"), arguments.pop("json", False)
+    if name == "settings":
+        print(Path(kaldiadapt.__file__).with_name("default.yaml").read_text(encoding="utf-8"), end="")
+        return 0
     if flag := arguments.pop("obsolete", None):
         log.warning("%s has no effect, as in utils/mkgraph.sh", flag)
     _take_settings(arguments)
@@ -41,11 +48,16 @@ def _call(arguments: dict[str, Any]) -> int:
     elif name == "compare":
         print((result.folder / "table.txt").read_text(encoding="utf-8") + f"Report: {result.folder / 'report.html'}")
     elif (score := result if name == "score" else getattr(result, "score", None)) is not None:
-        print(score, end="")
+        print(score, end="", flush=True)
+    if hasattr(result, "folder"):
+        if name != "compare":
+            summarise(result)
+        if name in _LOGGED:
+            save_log(result.folder)
     return 0
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = vars(build_parser().parse_args(argv))
-    quiet = arguments.pop("quiet")
-    return guarded(lambda: _call(arguments), quiet)
+    quiet, verbose = arguments.pop("quiet"), arguments.pop("verbose")
+    return guarded(lambda: _call(arguments), quiet, verbose)

@@ -13,6 +13,9 @@ import kaldiadapt
 from kaldiadapt.errors import KaldiAdaptError, bad_input, log, require_choice, suggestion
 
 _FORMS = {"full": "full", "diag": "diagonal", "offset": "bias", "none": "unchanged"}
+_COMMON = ("nj", "cmd", "acwt", "beam", "adapt", "skip_scoring")
+_EXAMPLES = {"GRAPH_DIR": "exp/tri3/graph", "DATA_DIR": "data/dev", "DECODE_DIR": "exp/tri3/decode_dev"}
+_EXAMPLES |= {"LANG_DIR": "data/lang", "SRC_DIR": "exp/tri3", "ALIGN_DIR": "exp/tri3_ali"}
 _OF_THE_SHELL = {"_", "SHLVL", "PWD", "OLDPWD"}
 
 
@@ -37,10 +40,12 @@ class StockOptions:
         usage = f"Usage: {program} [--name value ...] {positionals}"
         for word in words:
             if word in ("--help", "-h"):
-                print(usage, summary, "Options, with their defaults:", "  --config FILE", sep="\n")
-                print(
-                    "\n".join(f"  --{name.replace('_', '-')} {shlex.quote(value)}" for name, value in defaults.items())
-                )
+                example = " ".join(_EXAMPLES[name] for name in positionals.split())
+                print(f"example:\n  {program} --nj 4 {example}\n", usage, summary, sep="\n")
+                for title, is_common in (("common options", True), ("other options", False)):
+                    print(f"\n{title}, with their defaults:", *["  --config FILE"] * is_common, sep="\n")
+                    for name in (name for name in defaults if (name in _COMMON) == is_common):
+                        print(f"  --{name.replace('_', '-')} {shlex.quote(defaults[name])}")
                 sys.exit(0)
             if word.startswith("--"):
                 name, has_value, value = word[2:].partition("=")

@@ -79,7 +79,31 @@ def adapt(
     adapted: PathArg | None = None,
     speakers: str | int | None = None,
 ) -> Result:
-    """Adapt to transcribed speech. `method` and `per` default to those of `resume`, else to auto and speaker."""
+    """Adapt a model to transcribed speech, and write an adapted dir.
+
+    Args:
+        data: A Kaldi data dir, a folder of sound files with transcripts, or lhotse cuts.
+        lang: The model's lang dir, or a pronunciation dictionary.
+        exp: A Kaldi exp dir, or an MFA model archive.
+        out: The output folder.
+        method: "auto", or stages in a row such as "profile,mdl,pooled". The default is that of `resume`, else auto.
+        per: "speaker", the default, or "corpus" for one model.
+        ali: Alignments or lattices for the first round.
+        online: Take one utterance at a time, and keep a state that can be resumed.
+        resume: An earlier result, to whose statistics the speech is added.
+        independent: Under auto, learn nothing from the other speakers.
+        train: The exp dir's training data, for priors or a profile tree.
+        profile_tree: A result of `build_profile_tree`.
+        mfcc_config: The model's MFCC settings, if its recipe does not show them.
+        settings: From `load_settings`.
+        jobs: How to run.
+        adapted: An adapted dir, or a Kaldi dir with trans.N. A method starts from it.
+        speakers: "find" groups the utterances by voice. For sound files also the number of characters of a name
+            that are its speaker, or "prosodylab".
+
+    Returns:
+        The folder, and the utterances that were skipped.
+    """
     paths = Paths.checked(
         data=data,
         lang=lang,

@@ -30,7 +30,27 @@ def align(
     jobs: Jobs | None = None,
     speakers: str | int | None = None,
 ) -> Result:
-    """Force-align transcripts: as they are, with an `adapted` dir, or adapting first."""
+    """Align transcripts, and write a Kaldi alignment dir with CTM files, TextGrids and check.tsv.
+
+    Args:
+        data: A Kaldi data dir, a folder of sound files with transcripts, or lhotse cuts.
+        lang: The model's lang dir, or a pronunciation dictionary.
+        exp: A Kaldi exp dir, or an MFA model archive.
+        out: The output folder.
+        adapted: An adapted dir, or a Kaldi dir with trans.N. A method starts from it.
+        adapt: "auto", or stages in a row such as "profile,mdl,pooled". "none" turns off an MFA model's default, auto.
+        independent: Under auto, learn nothing from the other speakers.
+        train: The exp dir's training data, for priors or a profile tree.
+        profile_tree: A result of `build_profile_tree`.
+        mfcc_config: The model's MFCC settings, if its recipe does not show them.
+        settings: From `load_settings`.
+        jobs: How to run.
+        speakers: "find" groups the utterances by voice. For sound files also the number of characters of a name
+            that are its speaker, or "prosodylab".
+
+    Returns:
+        The folder, and the utterances that were skipped.
+    """
     paths = Paths.checked(
         data=data, lang=lang, exp=exp, adapted=adapted, train=train, profile_tree=profile_tree, mfcc_config=mfcc_config
     )

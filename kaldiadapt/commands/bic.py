@@ -122,7 +122,28 @@ def bic(
     jobs: Jobs | None = None,
     speakers: str | int | None = None,
 ) -> Result:
-    """Resize a model to a budget (its own size by default), at a lambda (`penalty`), or to the best of a sweep."""
+    """Choose each pdf's number of Gaussians, retrain on `data`, and write an exp dir.
+
+    Args:
+        data: A Kaldi data dir, a folder of sound files with transcripts, or lhotse cuts.
+        lang: The model's lang dir, or a pronunciation dictionary.
+        exp: An exp dir, an MFA model archive, or a result for a corpus. Without alignments, `data` is aligned first.
+        out: The output folder.
+        num_gauss: The budget. The default is the model's own size, as far as the data support it.
+        max_size: The budget as the size of final.mdl, such as "500KB".
+        penalty: The weight lambda of the BIC penalty, in place of a budget.
+        sweep: Budgets to try. The best is kept.
+        rule: "bic", or "cv", "power" or "uniform" to compare with.
+        dev: Data on which a sweep is judged. By default some of `data` is held out.
+        graph: With `dev`, judge by word error rate.
+        settings: From `load_settings`.
+        jobs: How to run.
+        speakers: "find" groups the utterances by voice. For sound files also the number of characters of a name
+            that are its speaker, or "prosodylab".
+
+    Returns:
+        The folder, and the utterances that were skipped.
+    """
     require_choice("--rule", rule, RULES)
     if sum(value is not None for value in (num_gauss, max_size, penalty, sweep)) > 1:
         raise KaldiAdaptError("--num-gauss, --max-size, --lambda and --sweep exclude each other. Give one.")

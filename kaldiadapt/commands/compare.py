@@ -67,7 +67,15 @@ def compare(
     graph: PathArg | None = None,
     acwt: float = SearchSettings.acwt,
 ) -> Result:
-    """Write table.txt, table.tsv and report.html. The first decode dir is the baseline."""
+    """Write table.txt, table.tsv and report.html, with each system's errors against the first's.
+
+    Args:
+        data: The data dir that was decoded, with its text.
+        decodes: Decode dirs, ours or Kaldi's.
+        out: The output folder.
+        graph: For words.txt, if a dir holds only lattices.
+        acwt: The acoustic scale for such lattices.
+    """
     if not decodes:
         raise KaldiAdaptError("There is nothing to compare. Name at least one decode dir.")
     paths = Paths.checked(data=data, graph=graph).by_role()

@@ -37,7 +37,33 @@ def decode(
     ctm: bool = False,
     speakers: str | int | None = None,
 ) -> Result:
-    """Recognise speech: as it is, with an `adapted` dir, or adapting on the way without transcripts."""
+    """Recognise speech, and write hyp.txt. Transcripts serve only for scoring.
+
+    Args:
+        graph: A graph dir with HCLG.fst.
+        data: A Kaldi data dir, a folder of sound files with transcripts, or lhotse cuts.
+        out: The output folder.
+        exp: The model. By default the folder above `out` if it holds one, else that above `graph`.
+        adapted: An adapted dir, or a Kaldi dir with trans.N. A method starts from it.
+        adapt: "auto", or stages in a row such as "profile,mdl,pooled".
+        per: "speaker" or "utterance".
+        online: Decode each utterance with what came before it.
+        independent: Under auto, learn nothing from the other speakers.
+        ali: Lattices that stand in for the first pass.
+        train: The exp dir's training data, for priors or a profile tree.
+        profile_tree: A result of `build_profile_tree`.
+        mfcc_config: The model's MFCC settings, if its recipe does not show them.
+        engine: "kaldi" has stock Kaldi make the last pass.
+        settings: From `load_settings`.
+        jobs: How to run.
+        lattices: Also write lat.1.gz.
+        ctm: Also write words.ctm, with confidences.
+        speakers: "find" groups the utterances by voice. For sound files also the number of characters of a name
+            that are its speaker, or "prosodylab".
+
+    Returns:
+        The folder, the utterances that were skipped, and the score if `data` has text.
+    """
     paths = Paths.checked(
         graph=graph,
         data=data,

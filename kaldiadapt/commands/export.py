@@ -16,9 +16,12 @@ from kaldiadapt.runtime.request import PathArg, Paths, Request
 
 
 def export(adapted: PathArg, key: str, out: PathArg) -> Result | None:
-    """Write the model of a speaker, an utterance or a profile-tree node as an exp dir.
+    """Write one model of an adapted dir as an exp dir.
 
-    With "-" as `out`, write its bare mixtures to standard output, as an entry of models.scp does.
+    Args:
+        adapted: An adapted dir or a profile tree.
+        key: A speaker, an utterance, the name of a node, or "root".
+        out: The exp dir. "-" writes the bare mixtures to standard output, as an entry of models.scp does.
     """
     paths = Paths.checked(adapted=adapted)
     adaptation = Adaptation(Path(adapted))

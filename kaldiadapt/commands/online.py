@@ -12,6 +12,7 @@ import numpy as np
 import numpy.typing as npt
 from threadpoolctl import ThreadpoolController
 
+from kaldiadapt import __version__
 from kaldiadapt.adapted_dir.reader import Adaptation, require_base
 from kaldiadapt.adapted_dir.state import SharedState, packed, prefixed, restore_learner, under
 from kaldiadapt.arrays import Array
@@ -114,7 +115,15 @@ class OnlineAdapter:
         return [inputs.graph_dir.words[word] for word in found.path.words], states
 
     def decode(self, feats: npt.ArrayLike, *, cmvn: npt.ArrayLike | None = None) -> list[str]:
-        """Recognise with the current model, and learn nothing."""
+        """Recognise with the current model, and learn nothing.
+
+        Args:
+            feats: [frames, dim], as feats.scp holds them.
+            cmvn: [2, dim + 1], as for `update`.
+
+        Returns:
+            The words.
+        """
         with self._one_thread():
             return self._recognised(self.model, self._prepared(feats, cmvn)[0], lattice=False)[0]
 
@@ -126,9 +135,16 @@ class OnlineAdapter:
         alignment: npt.ArrayLike | None = None,
         cmvn: npt.ArrayLike | None = None,
     ) -> list[str] | None:
-        """Learn from one utterance. With no labels it is decoded first, and its words are returned.
+        """Learn from one utterance. After an error nothing has changed.
 
-        Without `cmvn` (Kaldi's 2-row statistics), the speech so far gives them. After an error nothing has changed.
+        Args:
+            feats: [frames, dim], as feats.scp holds them: before CMVN and deltas.
+            transcript: Its words.
+            alignment: [frames] transition-ids, in place of a transcript.
+            cmvn: [2, dim + 1], Kaldi's statistics of the speaker. By default those of the speech so far.
+
+        Returns:
+            The words, if the utterance had to be decoded for lack of a transcript and an alignment.
         """
         inputs, words = self._inputs, None
 
@@ -156,7 +172,7 @@ class OnlineAdapter:
     def save(self, path: PathArg) -> None:
         """Write the state to one file, atomically."""
         system = self._inputs.system
-        meta = {"method": self._method, "settings": dataclasses.asdict(self._settings)}
+        meta = {"version": __version__, "method": self._method, "settings": dataclasses.asdict(self._settings)}
         meta |= {"base_name": system.name, "base_fingerprint": system.fingerprint}
         arrays = prefixed(packed(self._learner.saved()), "state.") | {"cmvn": self._cmvn}
         arrays |= prefixed(self._shared.to_bundle().arrays, "shared.")

@@ -26,7 +26,17 @@ def build_profile_tree(
     settings: Settings | None = None,
     jobs: Jobs | None = None,
 ) -> Result:
-    """Store a profile tree for reuse. The folder is also an adapted dir that gives every speaker the root."""
+    """Store a profile tree for reuse. The folder is also an adapted dir that gives every speaker the root.
+
+    Args:
+        lang: The model's lang dir, or a pronunciation dictionary.
+        exp: A Kaldi exp dir, or an MFA model archive.
+        out: The output folder.
+        train: The exp dir's training data, for priors or a profile tree.
+        mfcc_config: The model's MFCC settings, if its recipe does not show them.
+        settings: From `load_settings`.
+        jobs: How to run.
+    """
     paths = Paths.checked(lang=lang, exp=exp, train=train, mfcc_config=mfcc_config)
     request = Request(paths, settings or Settings(), Plan(per="corpus"))
     warn_of_unused(request, ["profile", "search", "output"])

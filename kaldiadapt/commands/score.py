@@ -9,7 +9,12 @@ from kaldiadapt.search.wer import Score, count_errors, warn_of_spelling
 
 
 def score(reference: PathArg, hypothesis: PathArg) -> Score:
-    """Word errors between two files in Kaldi's text format. A data dir or decode dir stands for its file."""
+    """Count word errors, as compute-wer does.
+
+    Args:
+        reference: A file in Kaldi's text format, or a data dir.
+        hypothesis: A file in that format, or a decode dir.
+    """
     ref, hyp = (
         Path(path) / name if Path(path).is_dir() else Path(path)
         for path, name in ((reference, "text"), (hypothesis, "hyp.txt"))

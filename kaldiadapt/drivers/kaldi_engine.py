@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from kaldiadapt.adapted_dir.models import models_of
+from kaldiadapt.adapted_dir.models import models_of, search_with
 from kaldiadapt.adapted_dir.stock_script import PROGRAMS, search_flags
 from kaldiadapt.io.kaldi_programs import run_program
 from kaldiadapt.io.lattices import parse_lattice
@@ -23,11 +23,12 @@ from kaldiadapt.runtime.inputs import Inputs
 from kaldiadapt.runtime.labelling import SearchResult, SearchResults
 from kaldiadapt.runtime.notes import Notes
 from kaldiadapt.search.engine import BestPath
+from kaldiadapt.settings import SearchSettings
 
 
-def _latgen(inputs: Inputs, folder: Path, models: dict[str, AcousticModel]) -> None:
+def _latgen(inputs: Inputs, folder: Path, models: dict[str, AcousticModel], search: SearchSettings) -> None:
     """The models are all of one kind. Those with class transforms share their Gaussians."""
-    first, flags = next(iter(models.values())), search_flags(inputs.search)
+    first, flags = next(iter(models.values())), search_flags(search)
     write_model(folder / "final.mdl", AcousticModel(inputs.system.transitions, first.gmm))
     if first.regtree is not None:
         (folder / "regtree").write_bytes(encode((first.regtree, first.gmm.offsets), emit_regtree))
@@ -55,7 +56,7 @@ def _outcomes(archive: Path, acwt: float) -> Iterator[tuple[str, SearchResult]]:
 
 def recognise(inputs: Inputs, utts: list[str], adapted: Path | None) -> SearchResults:
     models, notes = models_of(inputs, adapted), Notes()
-    outcomes: dict[str, SearchResult] = {}
+    search, outcomes = search_with(inputs, models.source), dict[str, SearchResult]()
     ready = []
     for utt in utts:
         with notes.trying(utt):
@@ -68,7 +69,7 @@ def recognise(inputs: Inputs, utts: list[str], adapted: Path | None) -> SearchRe
             (folder / "HCLG.fst").symlink_to(inputs.graph_dir.folder.absolute() / "HCLG.fst")
             write_rows(folder / "map", ((utt, names[model]) for utt, _, model in batch))
             write_archive(folder / "feats", ((u, encode_matrix(apply_transform(m.transform, x))) for u, x, m in batch))
-            _latgen(inputs, folder, {key: model for model, key in names.items()})
-            outcomes.update(_outcomes(folder / "lat", inputs.settings.search.acwt))
+            _latgen(inputs, folder, {key: model for model, key in names.items()}, search)
+            outcomes.update(_outcomes(folder / "lat", search.acwt))
     notes.skipped |= {utt: "Kaldi's decoder found no path for it" for utt, _, _ in ready if utt not in outcomes}
     return SearchResults(notes, outcomes)

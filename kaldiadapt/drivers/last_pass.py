@@ -4,7 +4,7 @@ import functools
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
-from kaldiadapt.adapted_dir.models import Models, models_of
+from kaldiadapt.adapted_dir.models import Models, models_of, search_with
 from kaldiadapt.io.alignments import encode_alignment
 from kaldiadapt.io.job_files import JobFiles
 from kaldiadapt.io.typed import write_typed
@@ -31,10 +31,10 @@ def search_utterances(
     needs: SearchFor,
     models: Models | None = None,
 ) -> SearchResults:
-    """`models`, if given, supplies word costs."""
+    """`models`, if given, supplies word costs and the acoustic scale."""
     notes, outcomes = Notes(), dict[str, SearchResult]()
     for utt in utts:
-        options = SearchOptions(word_costs=models.word_costs(utt)) if models else None
+        options = SearchOptions(search_with(inputs, models.source), None, models.word_costs(utt)) if models else None
         speeches = inputs.label(model_of(utt), [utt], notes, is_first=False, needs=needs, options=options)
         outcomes |= {speech.utt: speech.outcome for speech in speeches if speech.outcome}
     return SearchResults(notes, outcomes)

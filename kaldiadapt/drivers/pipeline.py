@@ -1,10 +1,9 @@
 """Running the stages of a plan. Each writes an adapted dir, which is the start of the next."""
 
-from collections import Counter
 from dataclasses import replace
 
 from kaldiadapt.adapted_dir.models import start_source
-from kaldiadapt.adapted_dir.reader import MANIFEST, START, Adaptation, opened
+from kaldiadapt.adapted_dir.reader import MANIFEST, START, Adaptation
 from kaldiadapt.adapted_dir.results import StageResult
 from kaldiadapt.adapted_dir.writer import write_for_kaldi, write_stage
 from kaldiadapt.drivers import learning, profile
@@ -90,7 +89,4 @@ def run_stages(runner: Runner[LabellingInputs], notes: Notes, *, stands_alone: b
         write_stage(stage, result, own_notes, stands_alone=stands_alone)
         paths = replace(paths, adapted=out.staging, resume=None, ali=None)
     write_for_kaldi(runner, stands_alone=stands_alone)
-    if stages == ["auto"]:
-        choices = Counter(report["choice"] for report in opened(inputs, runner.out.staging).reports.values())
-        log.info("Chosen: %s", ", ".join(f"{choice} for {count}" for choice, count in choices.most_common()))
     return result

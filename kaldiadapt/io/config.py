@@ -96,6 +96,8 @@ def with_values(settings: Settings, sections: Any, where: str, *, quiet: bool = 
             except ValueError as expected:
                 fault = f"expected {expected} for '{section}.{name}', found {value!r:.60}"
                 raise bad_input(where, fault, "Correct the value") from None
+        if section == "search" and "acwt" in changes:
+            changes.setdefault("choose_acwt", False)
         if section == "hierarchy" and _OF_TREE_MLLR & set(changes) and "directions" not in changes:
             changes["directions"] = 0  # as in every file from before that setting
             if settings.hierarchy.directions and not quiet:

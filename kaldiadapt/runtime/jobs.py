@@ -82,7 +82,8 @@ def _run_locally(
 
 
 def _with_progress(ticks: Iterable[None], name: str, total: int) -> Iterable[None]:
-    if not log.isEnabledFor(logging.INFO):
+    screens = [one for one in log.handlers if type(one) is logging.StreamHandler]
+    if not log.isEnabledFor(logging.INFO) or any(one.level > logging.INFO for one in screens):
         return ticks
     from tqdm import tqdm
 
@@ -134,5 +135,5 @@ class Runner(Generic[Opened]):
 
             for _ in _with_progress(_run_locally(run, missing, nj, self._kernels), name, len(missing)):
                 pass
-        log.debug("%s took %.2f s", name, time.perf_counter() - start)
+        log.debug("Step %s: %d parts took %.2f s", name, len(missing), time.perf_counter() - start)
         return step

@@ -191,3 +191,21 @@ def test_an_enrolment_from_another_microphone_is_set_aside(toy, tmp_path):
 def test_a_version_1_dir_serves_as_a_start(tmp_path, name):
     arguments = STORED / "graph", STORED / "data", tmp_path
     assert kaldiadapt.decode(*arguments, exp=STORED / "exp", adapted=STORED / name, adapt="auto").skipped == {}
+
+
+def test_the_acoustic_scale_falls_with_confidence_and_a_given_one_wins(toy, tmp_path):
+    random, scales = np.random.default_rng(0), {}
+    for noise in (0, 4):
+        items = {u: (who, words, random.normal(x, noise)) for u, (who, words, x) in new_speakers("b", 24).items()}
+        data = write_data(tmp_path / "data", items)
+        result = toy.decoded(tmp_path / "out", data, adapt="auto")
+        scales[noise] = kaldiadapt.info(result.folder)["acoustic_scale"]
+    assert (
+        scales[4] < scales[0]
+        and f"--acoustic-scale={scales[4]} " in (result.folder / "decode_with_kaldi.sh").read_text()
+    )
+    given = settings(search={"acwt": scales[4]})
+    again = [toy.decoded(tmp_path / "b", data, adapted=result.folder, settings=one).score for one in (None, given)]
+    assert again == [result.score] * 2
+    fixed = toy.decoded(tmp_path / "c", data, adapt="auto", settings=settings(search={"acwt": 0.06})).folder
+    assert "--acoustic-scale=0.06 " in (fixed / "decode_with_kaldi.sh").read_text()

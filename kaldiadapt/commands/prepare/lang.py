@@ -27,7 +27,12 @@ def _topology(speech: list[int], silence: list[int]) -> Topology:
 
 
 def prepare_lang(lexicon: PathArg, out: PathArg) -> Result:
-    """A lang dir from a lexicon. SIL and SPN are the silence phones, <UNK> the unknown word."""
+    """Make a lang dir. SIL and SPN are its silence phones, and <UNK> its unknown word.
+
+    Args:
+        lexicon: A plain lexicon, lexiconp.txt, an MFA dictionary or CMUdict.
+        out: The output folder.
+    """
     path = existing(lexicon, "lexicon")
     entries, silence = read_lexicon(path), [SILENCE, NOISE]
     if all(entry.word != UNKNOWN for entry in entries):

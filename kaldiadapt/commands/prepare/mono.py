@@ -34,7 +34,17 @@ def train_mono(
     settings: Settings | None = None,
     jobs: Jobs | None = None,
 ) -> Result:
-    """A monophone exp dir with its alignments. Each round realigns, splits Gaussians and does two steps of EM."""
+    """Train monophones on delta features from a flat start, and write an exp dir with its alignments.
+
+    Args:
+        data: A Kaldi data dir, a folder of sound files with transcripts, or lhotse cuts.
+        lang: A lang dir.
+        out: The output folder.
+        num_gauss: How many Gaussians the model grows to.
+        rounds: Each realigns, splits Gaussians and does two steps of EM.
+        settings: From `load_settings`.
+        jobs: How to run.
+    """
     if min(num_gauss, rounds) < 1:
         raise KaldiAdaptError("--num-gauss and --rounds must be 1 or more. Correct them.")
     request = Request(Paths.checked(data=data, lang=lang), settings or Settings())

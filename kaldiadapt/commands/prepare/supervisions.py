@@ -26,7 +26,13 @@ def _read_ctm(path: Path) -> dict[str, list[tuple[str, float, float]]]:
 
 
 def write_supervisions(cuts: PathArg, result: PathArg, out: PathArg) -> Result:
-    """Write OUT/supervisions.jsonl.gz: with a decode dir's hypotheses as text, or an align dir's words and phones."""
+    """Write supervisions.jsonl.gz for lhotse.
+
+    Args:
+        cuts: The cuts that were decoded or aligned.
+        result: A decode dir, whose hypotheses become the text, or an alignment dir, whose words and phones are added.
+        out: The output folder.
+    """
     paths, notes, lines = {"cuts": existing(cuts, "cuts"), "result": existing(result, "result")}, Notes(), []
     timed = paths["result"] / BY_UTTERANCE if (paths["result"] / BY_UTTERANCE).exists() else paths["result"]
     files = {kind: timed / f"{kind}s.ctm" for kind in ("word", "phone")} | {"text": paths["result"] / "hyp.txt"}

@@ -15,6 +15,7 @@ from kaldiadapt.drivers.auto.progress import Decision, Progress
 from kaldiadapt.drivers.groups import Group, groups_of
 from kaldiadapt.drivers.profile_build import tree_for
 from kaldiadapt.errors import KaldiAdaptError, log
+from kaldiadapt.methods.auto.acoustic_scale import acoustic_scale
 from kaldiadapt.methods.auto.speaker import build_common_parts, regtree_sizes_of_auto
 from kaldiadapt.methods.auto.statistics import SpeakerStats
 from kaldiadapt.methods.profile.cepstral_model import CepstralModel
@@ -50,6 +51,7 @@ class _Passes:
         self.notes: dict[str, Notes] = {}
         self.speakers: dict[str, Progress] = {}
         self._is_cohort_useless = False
+        self.acwt: float | None = None
 
     @property
     def active(self) -> list[Progress]:
@@ -128,6 +130,17 @@ class _Passes:
             self.speakers[one.key] = replace(new if is_kept else one, drift=drift, has_converged=has_converged)
         return is_kept
 
+    def _choose_acwt(self, speakers: dict[str, Progress]) -> None:
+        inputs = self._inputs
+        if inputs.has_transcripts or inputs.plan.independent or not inputs.search.is_acwt_free:
+            return
+        is_speech, total, frames = ~inputs.system.is_silent_pdf[inputs.system.transitions.pdf_of_id], 0.0, 0
+        for labels in (one for own in speakers.values() for file in own.files for one in file.load().labels.values()):
+            weights = labels.states.weights[is_speech[labels.states.ids]]
+            total, frames = total + float(weights.sum()), frames + len(weights)
+        if inputs.decoder.keeps_lattices:
+            self.acwt = acoustic_scale(total, frames, inputs.search.acwt)
+
     def next(self, number: int, *, is_last: bool) -> None:
         shared, decisions = self._decide(number)
         if is_last and (number == 1 or self._inputs.has_transcripts):  # a further pass would change nothing
@@ -137,6 +150,8 @@ class _Passes:
         near = set(decisions) if is_last else self._near_speakers()
         tasks = [task for one in self.active for task in self._schedule(one, decisions[one.key], one.key in near)]
         after = self._label(number, tasks, shared)
+        if number == 1:
+            self._choose_acwt(after)
         for team in self._teams():
             if self._keep_or_drop(team, after, near, number):
                 self.shared = shared
@@ -187,4 +202,4 @@ def adapt_automatically(runner: Runner[LabellingInputs], notes: Notes) -> StageR
         if passes.active:
             passes.next(number, is_last=number == count)
     results = Mapped(list(passes.speakers.values()), passes.result)
-    return StageResult("auto", "models", results, passes.shared, first_pass=first)
+    return StageResult("auto", "models", results, passes.shared, first_pass=first, acwt=passes.acwt)
