@@ -1,10 +1,12 @@
-"""Smaller models beside their controls: python -m benchmarks.bic [large small]"""
+"""Smaller models beside their controls: python -m benchmarks.bic [large small uniform]"""
 
 from pathlib import Path
 
+import kaldiadapt
 from benchmarks import stock
 from benchmarks.protocols import (
     AN4,
+    DIGITS,
     KIDS,
     LIBRI,
     OPEN_SETS,
@@ -56,5 +58,18 @@ def small() -> None:
         print_row(f"{system.name} {name}", size, whole.wer, ours.wer, change(whole, ours), paper.wer)
 
 
+def uniform() -> None:
+    """The paper's own comparison."""
+    print_head("Word error rate with 5 Gaussians a state, as in the paper", ["", "uniform", "bic", "change"])
+    for system, name, test in ((AN4, "tri1", "test"), (KIDS, "tri1", "adult_dev"), (DIGITS, "tri1", "test")):
+        exp, data = system / "exp" / name, system / "data" / test
+        inputs, size = (system / "data/train", system / "data/lang", exp), 5 * kaldiadapt.info(exp)["pdfs"]
+        equal, chosen = (
+            decoded(once("bic", *inputs, overrides=PAPER, rule=rule, num_gauss=size)[0], data, graph=exp / "graph")
+            for rule in ("uniform", "bic")
+        )
+        print_row(f"{system.name} {name}", equal.wer, chosen.wer, change(equal, chosen))
+
+
 if __name__ == "__main__":
-    run_parts(large, small)
+    run_parts(large, small, uniform)

@@ -1,6 +1,6 @@
-# The stages that the real-speech recipes share. They use stock Kaldi when KALDI_ROOT is set, else the starter.
+# The stages that the real-speech recipes share. They use stock Kaldi when KALDI_ROOT has its scripts, else the starter.
 # A recipe provides data/local/{lexicon.txt,lm.arpa}, data/train, `test`, and `pdfs` and `gaussians` for triphones.
-if [ -n "${KALDI_ROOT:-}" ]; then
+if [ -e "${KALDI_ROOT:-}/egs/wsj/s5/steps" ]; then
   model=exp/tri3 engine=kaldi
   for folder in steps utils; do [ -e $folder ] || ln -s "$KALDI_ROOT/egs/wsj/s5/$folder" .; done
 else
@@ -58,8 +58,21 @@ decode_adapted() {
   for method in mdl pooled profile auto; do decode $method --adapt $method; done
 }
 
+count_of() { kaldiadapt info $model | sed -n "s/^$1: //p"; }
+
+halve() {
+  kaldiadapt bic data/train data/lang $model exp/bic --num-gauss $(($(count_of gaussians) / 2)) "${jobs[@]}"
+  decode bic-half-size --exp exp/bic
+}
+
 report() {
   local names=(unadapted mdl pooled profile auto "$@")
   [ $engine != kaldi ] || names+=(decode_fmllr.sh)
   kaldiadapt compare "data/$test" "${names[@]/#/$model/$test-}" "exp/report-$test" --graph $model/graph
+}
+
+report_steps() {  # report_steps FOLDER NAME...
+  local names=("${@:2}")
+  kaldiadapt compare "data/$test" --stepwise "${names[@]/#/$model/$test-}" "exp/$1-$test"
+  echo
 }

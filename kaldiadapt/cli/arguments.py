@@ -175,6 +175,7 @@ def _add_reports(commands: Any) -> None:
     command.positional("data", "the data dir that was decoded")
     command.positional("decodes", "decode dirs, ours or Kaldi's; the first is the baseline", nargs="+")
     command.positional("out", _POSITIONALS["out"])
+    command.common("--stepwise", "compare each with the one before it, and not with the first")
     command.rare("--graph", "for words.txt, if a dir holds only lattices", "GRAPH")
     command.rare("--acwt", "the acoustic scale for such lattices", "X", type=float)
 

@@ -66,6 +66,7 @@ def compare(
     *,
     graph: PathArg | None = None,
     acwt: float = SearchSettings.acwt,
+    stepwise: bool = False,
 ) -> Result:
     """Write table.txt, table.tsv and report.html, with each system's errors against the first's.
 
@@ -75,6 +76,7 @@ def compare(
         out: The output folder.
         graph: For words.txt, if a dir holds only lattices.
         acwt: The acoustic scale for such lattices.
+        stepwise: Compare each system with the one before it, and not with the first.
     """
     if not decodes:
         raise KaldiAdaptError("There is nothing to compare. Name at least one decode dir.")
@@ -94,8 +96,12 @@ def compare(
     inputs = {"inputs": {"data": paths["data"].absolute(), "decodes": [folder.absolute() for folder in folders]}}
     files = [path for folder in folders for path in (_hypothesis_file(folder) or folder, *folder.glob("lat.*.gz"))]
     with OutputDir(Path(out), [*paths.values(), *folders]) as output:
-        output.begin("compare", inputs | {"options": {"acwt": acwt}}, [paths["data"] / "text", *sorted(files)])
-        comparison = Comparison(references, speaker_of, entries)
+        output.begin(
+            "compare",
+            inputs | {"options": {"acwt": acwt, "stepwise": stepwise}},
+            [paths["data"] / "text", *sorted(files)],
+        )
+        comparison = Comparison(references, speaker_of, entries, stepwise=stepwise)
         rows = comparison.rows
         write_rows(output.staging / "table.tsv", rows, "\t")
         write_text(output.staging / "table.txt", aligned_text(rows) + comparison.note + "\n")

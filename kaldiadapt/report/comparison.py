@@ -1,4 +1,4 @@
-"""Several systems' errors on one test set, each against the first."""
+"""Several systems' errors on one test set, each against the first or the one before."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -31,8 +31,10 @@ class Comparison:
         "speakers worse",
     )
 
-    def __init__(self, references: Transcripts, speaker_of: dict[str, str], entries: list[Entry]) -> None:
-        self.references, self.entries = references, entries
+    def __init__(
+        self, references: Transcripts, speaker_of: dict[str, str], entries: list[Entry], *, stepwise: bool = False
+    ) -> None:
+        self.references, self.entries, self.is_stepwise = references, entries, stepwise
         tables = [error_table(references, entry.hypotheses) for entry in entries]
         self.words, self.errors = tables[0][:, 0], [table[:, 1:].sum(axis=1) for table in tables]
         self.speakers = sorted({speaker_of[utt] for utt in references})
@@ -56,10 +58,11 @@ class Comparison:
 
     @property
     def note(self) -> str:
+        changes = "Each change is from the row above. " * self.is_stepwise
         if self.resampled == "speakers":
-            return f"The intervals come from resampling the {len(self.speakers)} speakers."
+            return f"{changes}The intervals come from resampling the {len(self.speakers)} speakers."
         reason = f"there are fewer than {FEWEST_SPEAKERS} speakers, so they hold only for these"
-        return f"The intervals come from resampling utterances: {reason}."
+        return f"{changes}The intervals come from resampling utterances: {reason}."
 
     def _interval(self, errors: Array) -> tuple[float, float]:
         if self.resampled == "utterances":
@@ -72,10 +75,11 @@ class Comparison:
         cells.append(f"{errors.sum()} / {self.words.sum()}")
         if index == 0:
             return [*cells, "", "", "baseline", ""]
-        low, high = self._interval(errors - self.errors[0])
+        base = index - 1 if self.is_stepwise else 0
+        low, high = self._interval(errors - self.errors[base])
         verdict = "better" if high < 0 else "worse" if low > 0 else "within noise"
-        worse = f"{(self.speaker_rates(index) > self.speaker_rates(0)).sum()} of {len(self.speakers)}"
-        return [*cells, f"{self.rate(index) - self.rate(0):+.2f}", f"{low:+.1f} to {high:+.1f}", verdict, worse]
+        worse = f"{(self.speaker_rates(index) > self.speaker_rates(base)).sum()} of {len(self.speakers)}"
+        return [*cells, f"{self.rate(index) - self.rate(base):+.2f}", f"{low:+.1f} to {high:+.1f}", verdict, worse]
 
     @property
     def rows(self) -> list[list[str]]:

@@ -64,7 +64,7 @@ def _rates(comparison: Comparison) -> list[_Html]:
         (row[0], _track((0, comparison.rate(index) / top, "#a9c6e8"), (low / top, high / top, "#2b6cb066")), row[1])
         for index, (row, (low, high)) in enumerate(zip(rows, intervals, strict=True))
     ]
-    note = f"{comparison.note} A change is against the first system, on the same utterances."
+    note = comparison.note + " A change is against the first system." * (not comparison.is_stepwise)
     return [
         _tag("h2", "Word error rates"),
         _tag("p", note),

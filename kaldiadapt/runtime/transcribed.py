@@ -205,6 +205,10 @@ class Transcribed(LabellingInputs):
     ) -> Labelled:
         """A pass that learns leaves out a text that does not fit. The last one gives its alignment, with a warning."""
         words, most = self.word_ids(utt, notes), self.settings.text.most_misfit
+        if not words and most < 1:  # no test tells mismatched speech from noise, and speech must not train silence
+            if needs is not SearchFor.OUTPUT:
+                raise UnusableUtteranceError("its transcript is empty")
+            notes.remark("have an empty transcript, and were aligned as silence", utt)
         if words and len(feats) * self.frame_shift > self.settings.text.long_seconds:
             found = self._between_anchors(model, utt, feats, words, needs)
         else:

@@ -259,3 +259,12 @@ def test_a_refusal_leaves_the_features_of_an_earlier_run(tones, tmp_path, refuse
     write_sound(tmp_path / "other/a.wav", ["bat"], "zebra")
     assert "not in the lexicon" in refused("align", tmp_path / "other", tones.dictionary, tones.model, tmp_path / "out")
     assert contents(tmp_path / "out") == before
+
+
+def test_an_empty_transcript_teaches_nothing_and_is_aligned_with_a_remark(toy, tmp_path):
+    items = utterances("x", 6, 0.1)
+    data = write_data(tmp_path / "data", items)
+    write_rows(data / "text", ([utt, *(() if utt == "x-a00" else words)] for utt, (_, words, _) in items.items()))
+    assert kaldiadapt.adapt(data, toy.lang, toy.exp, tmp_path / "a").skipped == {"x-a00": "its transcript is empty"}
+    aligned = kaldiadapt.align(data, toy.lang, toy.exp, tmp_path / "b", adapt="auto")
+    assert not aligned.skipped and "x-a00 have an empty transcript" in (aligned.folder / "remarks.txt").read_text()

@@ -5,6 +5,7 @@ import os
 import re
 import shutil
 import zlib
+from itertools import pairwise
 
 import pytest
 import soundfile
@@ -32,7 +33,11 @@ def test_the_demo_runs_and_a_second_run_skips_its_stages(tmp_path):
     printed, rates = recipe("demo", tmp_path, "--utterances", "9")
     assert "synthetic" in printed and str(tmp_path / "exp/report/report.html") in printed
     assert len(rates) == 6 and max(rates["auto"], rates["pooled-transcribed"]) < rates["unadapted"]
-    assert recipe("demo", tmp_path, "--utterances", "9")[0].count("is done") == 5
+    assert recipe("demo", tmp_path, "--utterances", "9")[0].count("is done") == 6
+    steps = [row.split("\t") for row in (tmp_path / "exp/steps/table.tsv").read_text().splitlines()[1:]]
+    rates, changes = [float(row[1]) for row in steps], [float(row[4]) for row in steps[1:]]
+    assert steps[-1][0] == "bic+profile+mdl+pooled" and rates[-1] < rates[1]
+    assert changes == pytest.approx([after - before for before, after in pairwise(rates)], abs=0.02)
 
 
 @slow

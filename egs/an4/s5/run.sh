@@ -12,15 +12,20 @@ prepare() {
   for part in train test; do kaldiadapt make-data data/local/$part.jsonl.gz data/$part "${jobs[@]}"; done
 }
 
-resize() {
-  local gaussians && gaussians=$(kaldiadapt info $model | sed -n 's/^gaussians: //p')
-  kaldiadapt bic data/train data/lang $model exp/bic --num-gauss $((gaussians / 2)) "${jobs[@]}"
-  decode bic-half-size --exp exp/bic
+five_gaussians_a_state() {  # the comparison of the BIC paper
+  for rule in uniform bic; do
+    kaldiadapt bic data/train data/lang $model exp/$rule-5 --rule $rule --num-gauss $((5 * $(count_of pdfs))) \
+      --config papers "${jobs[@]}"
+    decode $rule-5-a-state --exp exp/$rule-5
+  done
+}--exp exp/bic
 }
 
 run_stage 1 "prepare the corpus and its features" prepare
 run_stage 2 "train $model" train
 run_stage 3 "decode the baselines" decode_baselines
 run_stage 4 "adapt without transcripts" decode_adapted
-run_stage 5 "halve the model" resize
+run_stage 5 "halve the model" halve
+run_stage 6 "share out five Gaussians a state, equally and by BIC" five_gaussians_a_state
+report_steps allocation uniform-5-a-state bic-5-a-state
 report bic-half-size

@@ -36,13 +36,27 @@ adapt_without_transcripts() {
   decode auto --adapt auto
 }
 
+in_a_row() {  # each step starts from the result of the one before
+  local name=bic start=()
+  for method in profile mdl pooled; do
+    name+=+$method
+    kaldiadapt adapt data/adapt data/lang exp/bic exp/$name --method $method "${start[@]}" "${jobs[@]}"
+    start=(--adapted exp/$name)
+    decode $name --exp exp/bic "${start[@]}"
+  done
+}
+
 run_stage 1 "synthesise speech and compute its features" prepare
 run_stage 2 "train monophones on the adult-like voices" train
 run_stage 3 "decode the child-like voices, also with a model of half the size" resize
 run_stage 4 "adapt on a few transcribed utterances of each voice" adapt_with_transcripts
 run_stage 5 "adapt without transcripts" adapt_without_transcripts
+run_stage 6 "run the four methods in a row, with transcripts" in_a_row
 
 echo
 echo "The speech is synthetic. These figures show that the methods run, and not how they do on people."
+kaldiadapt compare data/test --stepwise \
+  exp/decode/{unadapted,bic-half-size,bic+profile,bic+profile+mdl,bic+profile+mdl+pooled} exp/steps
+echo
 kaldiadapt compare data/test \
   exp/decode/{unadapted,bic-half-size,mdl-transcribed,pooled-transcribed,profile-one-utterance,auto} exp/report

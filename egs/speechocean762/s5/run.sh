@@ -22,10 +22,17 @@ adapt_to_children() {
   decode other-children --exp exp/children
 }
 
+in_a_row() {  # without transcripts
+  halve
+  for methods in profile profile,mdl profile,mdl,pooled; do decode "bic+${methods//,/+}" --exp exp/bic --adapt $methods; done
+}
+
 run_stage 1 "prepare the corpus and its features" prepare
 run_stage 2 "train $model on adults" train
 run_stage 3 "decode the baselines" decode_baselines
 run_stage 4 "adapt without transcripts" decode_adapted
 run_stage 5 "adapt one model to other children, with their transcripts" adapt_to_children
+run_stage 6 "run the four methods in a row" in_a_row
 echo "The language model holds the test prompts. It compares acoustic models; these are not rates of open dictation."
+report_steps steps unadapted bic-half-size bic+profile bic+profile+mdl bic+profile+mdl+pooled
 report other-children
