@@ -77,12 +77,12 @@ def check_features(inputs: Inputs) -> None:
     """The settings where they are known, and then the features themselves."""
     _check_settings(inputs)
     data, frames = inputs.data, []
-    for utt in evenly(list(data.speaker_of), _UTTERANCES):
+    for utt in (sample := evenly(list(data.speaker_of), _UTTERANCES)):
         with contextlib.suppress(UnusableUtteranceError):  # the pass itself reports it
             if (dim := data.stored(utt).shape[1]) != inputs.stored_dim:
                 _check_context(inputs, dim)
             frames.append(data.features(utt, inputs.system, most_frames=3000))
-    if (count := sum(map(len, frames))) < _FEWEST_FRAMES:
+    if (count := sum(map(len, frames))) < _FEWEST_FRAMES or 2 * len(frames) < len(sample):
         return
     gap, spread = feature_gap(inputs.system, np.concatenate(frames)[np.arange(_FRAMES) * count // _FRAMES])
     if not _LEAST_GAP < gap < _MOST_GAP or abs(spread) > _MOST_SPREAD:

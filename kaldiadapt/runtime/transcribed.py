@@ -151,7 +151,8 @@ class Transcribed(LabellingInputs):
             found = self._between_anchors(model, utt, feats, words, needs)
             assert found.outcome is not None and found.outcome.unmatched is not None
             is_kept, unspoken = found.states.weights > 0, len(found.outcome.unmatched.words)
-            is_changed = unspoken >= _LEAST_UNSPOKEN or (~is_kept).sum() >= _LEAST_UNMATCHED_FRAMES
+            # A word or two that were not found are more likely spoken in a way that the model does not know.
+            is_changed = unspoken >= _LEAST_UNSPOKEN or (not unspoken and (~is_kept).sum() >= _LEAST_UNMATCHED_FRAMES)
             # Scraps of a wrong text can be found all over any speech.
             gaps = len(found.outcome.unmatched.frames) + (np.diff(found.outcome.unmatched.words, prepend=-9) > 1).sum()
             if (

@@ -1,5 +1,6 @@
 """Stock Kaldi reads what we write. Tests of its scripts need KALDI_ROOT, and the others only its programs."""
 
+import json
 import shutil
 from pathlib import Path
 
@@ -13,13 +14,13 @@ from tests.helpers import AN4, KALDI_ROOT, contents, needs_kaldi, needs_kaldi_sc
 pytestmark = needs_kaldi
 TEST, LANG = AN4 / "data/test", AN4 / "data/lang"
 TOLERANCE = 0.3  # points of word error rate
-BEST_PATHS = 'gunzip -c "${@:3}" | lattice-best-path --acoustic-scale=0.06 ark:- ark,t:- |'
+BEST_PATHS = 'gunzip -c "${@:3}" | lattice-best-path --acoustic-scale=$ACWT ark:- ark,t:- |'
 BEST_PATHS += """ awk 'NR == FNR { w[$2] = $1; next } { for (i = 2; i <= NF; i++) $i = w[$i]; print }' "$1" - > "$2" """
 SEARCH = "--nj 2 --acwt 0.06 --max-active 1000 --skip-scoring true"
 
 
-def stock_wer(data, graph, *lattices):
-    shell(BEST_PATHS, graph / "words.txt", lattices[0].parent / "stock.txt", *lattices)
+def stock_wer(data, graph, *lattices, acwt=0.06):
+    shell(BEST_PATHS, graph / "words.txt", lattices[0].parent / "stock.txt", *lattices, env={"ACWT": str(acwt)})
     return kaldiadapt.score(data, lattices[0].parent / "stock.txt").wer
 
 
@@ -45,11 +46,13 @@ def test_the_printed_script_and_the_kaldi_engine_agree_with_our_decoder(work, ex
     graph = AN4 / "exp" / exp / "graph"
     ours = kaldiadapt.decode(graph, TEST, work / "our result", adapt=method, jobs=kaldiadapt.Jobs(2))
     shell('"$@"', ours.folder / "decode_with_kaldi.sh", graph, work / "test", work / "lat.gz")
-    assert abs(stock_wer(TEST, graph, work / "lat.gz") - ours.score.wer) <= TOLERANCE
+    acwt = json.loads((ours.folder / "adaptation.json").read_text()).get("acoustic_scale") or 0.06
+    assert f"{acwt}" in (ours.folder / "decode_with_kaldi.sh").read_text()
+    assert abs(stock_wer(TEST, graph, work / "lat.gz", acwt=acwt) - ours.score.wer) <= TOLERANCE
     engine = kaldiadapt.decode(
         graph, TEST, work / "engine", adapted=ours.folder, engine="kaldi", jobs=kaldiadapt.Jobs(2)
     )
-    assert stock_wer(TEST, graph, engine.folder / "lat.1.gz") == engine.score.wer
+    assert stock_wer(TEST, graph, engine.folder / "lat.1.gz", acwt=acwt) == engine.score.wer
     assert abs(engine.score.wer - ours.score.wer) <= TOLERANCE
 
 
@@ -147,7 +150,7 @@ def test_the_script_runs_after_its_folder_has_moved(sat, tmp_path, method, megab
 def test_the_script_takes_the_speakers_that_were_found(own, tmp_path):
     ours = own.decoded(tmp_path / "a", adapt="auto", speakers="find", settings=settings(search={"acwt": 0.06}))
     (own.test / "cmvn.scp").unlink()
-    shell('"$@"', ours.folder / "decode_with_kaldi.sh", own.graph, own.test, tmp_path / "lat.gz")
+    shell('"$@"', ours.folder / "decode_with_kaldi.sh", own.graph, own.test, tmp_path / "lat.gz", cwd=own.root)
     assert stock_wer(own.test, own.graph, tmp_path / "lat.gz") == ours.score.wer
 
 
@@ -177,7 +180,7 @@ printf '%s\\n' "$@" >> "$WORDS"
 for job in $(seq "${BASH_REMATCH[2]}"); do
   env -i PATH="$PATH" SGE_TASK_ID=$job SLURM_ARRAY_TASK_ID=$job bash "${@: -1}" > /dev/null 2>&1
 done
-echo "Your job 1 has been submitted. Submitted batch job 1"
+echo "Your job-array 1.1-2:1 (a) has been submitted. Submitted batch job 1"
 """
 
 
@@ -188,10 +191,11 @@ def test_the_scheduler_gets_the_words_that_a_stock_script_gives_it(own, tmp_path
         write_text(tmp_path / "bin" / name, QSUB if name in ("qsub", "sbatch") else "#!/bin/sh\n")
         (tmp_path / "bin" / name).chmod(0o755)
     script = f"""
-    export PATH={tmp_path}/bin:$PATH cmd="{launcher} --mem 2G -l 'arch=a b'"
+    export PATH={tmp_path}/bin:$PATH cmd="{launcher} --mem 2G -l 'arch=*64'"
     WORDS=theirs $cmd JOB=1:2 exp/stock/log/a.JOB.log true
     WORDS=ours kaldiadapt decode exp/mono/graph data/test exp/ours --nj 2 --cmd "$cmd"
     """
     shell(script, cwd=as_recipe(own.root))
     ours, theirs = ([w for w in (own.root / n).read_text().splitlines() if "/q/" not in w] for n in ("ours", "theirs"))
-    assert ours == theirs and "arch=a b" in ours and (own.root / "exp/ours/hyp.txt").exists()
+    # The launchers take their options from a Perl hash, in no fixed order.
+    assert sorted(ours) == sorted(theirs) and "arch=*64" in ours and (own.root / "exp/ours/hyp.txt").exists()
