@@ -75,9 +75,10 @@ def _head() -> None:
 
 def race(name: str, own: list[str], theirs: list[str] | None, cwd: Path = ROOT, cores: int = 1) -> None:
     _head()
-    measured(own, cores, cwd)  # Numba compiles once for each installation
     sides = [own, theirs] if theirs else [own]
-    costs = list(zip(*([measured(side, cores, cwd) for side in sides] for _ in range(ROUNDS)), strict=True))
+    costs = list(
+        zip(*([measured(side, cores, cwd, is_warm=True) for side in sides] for _ in range(ROUNDS)), strict=True)
+    )
     medians = [float(np.median([cost.seconds for cost in side])) for side in costs]
     print_row(
         name,

@@ -27,8 +27,11 @@ def ours(*arguments: object) -> list[str]:
     return [sys.executable, "-m", "kaldiadapt", *map(str, arguments)]
 
 
-def measured(command: list[str], cores: int = 1, cwd: Path = ROOT) -> Cost:
-    """On this many cores, with OUT emptied first. GNU time is small, where a fork of Python would count as memory."""
+def measured(command: list[str], cores: int = 1, cwd: Path = ROOT, *, is_warm: bool = False) -> Cost:
+    """On this many cores, with OUT emptied first. GNU time is small, where a fork of Python would count as memory.
+
+    With `is_warm`, a run that had to compile kernels is repeated.
+    """
     shutil.rmtree(OUT, ignore_errors=True)
     OUT.mkdir(parents=True)
     allowed = ",".join(map(str, sorted(os.sched_getaffinity(0))[:cores]))
@@ -38,7 +41,10 @@ def measured(command: list[str], cores: int = 1, cwd: Path = ROOT) -> Cost:
         status = subprocess.run([*wrapper, *command], cwd=cwd, env=_ENVIRONMENT, stdout=log, stderr=log).returncode
     if status:
         sys.exit(f"A timed command failed. See {log.name}")
-    return Cost(time.perf_counter() - start, int((WORK / "peak").read_text()) // 1024)
+    seconds = time.perf_counter() - start
+    if is_warm and "Compiling" in Path(log.name).read_text():
+        return measured(command, cores, cwd)
+    return Cost(seconds, int((WORK / "peak").read_text()) // 1024)
 
 
 def best_measured(command: list[str], cores: int = 1, cwd: Path = ROOT) -> Cost:

@@ -26,7 +26,8 @@ def write_alignment_dir(runner: Runner[Transcribed]) -> PassResults:
     outcomes.write_alignments(files)
     inputs.copy_structure(staging)
     write_system(staging, inputs.system)
-    if folder is not None or inputs.system.is_sat or inputs.training_transforms.files:
+    is_for_praat = inputs.paths.archive is not None and inputs.plan.ctm  # no Kaldi script follows
+    if not is_for_praat and (folder is not None or inputs.system.is_sat or inputs.training_transforms.files):
         write_stock_transforms(runner, outcomes, folder, files)
     return outcomes
 

@@ -8,13 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from kaldiadapt.arrays import offsets_of
+from kaldiadapt.arrays import Array, offsets_of
 from kaldiadapt.io.sources import Source
 from kaldiadapt.io.tokens import Reader
 from kaldiadapt.model.graph import ARC, Graph
 
 FST_MAGIC = struct.pack("<i", 2125659606)
 _CONST_STATE = np.dtype([("final", "<f4"), ("first", "<u4"), ("arcs", "<u4"), ("ieps", "<u4"), ("oeps", "<u4")])
+_VECTOR_STATE = struct.Struct("<fQ")  # the final cost and the number of arcs
 _HAS_SYMBOLS, _IS_ALIGNED, _EXPANDED = (1, 2), 4, 1
 _OLABEL_SORTED = 1 << 30
 
@@ -47,6 +48,20 @@ def parse_fst_header(reader: Reader) -> FstHeader:
     return FstHeader(kind, arc_type, bool(flags & _IS_ALIGNED) or version == 1, start, num_states, num_arcs)
 
 
+def _vector_states(reader: Reader, num_states: int) -> tuple[Array, Array, Array]:
+    """Final costs, offsets and arcs. An FST that was written to a pipe gives -1 for its number of states."""
+    data, first, end = reader.data, reader.position, reader.position + reader.remaining
+    place, starts, size_at = first, list[int](), _VECTOR_STATE.unpack_from
+    while len(starts) != num_states and place + _VECTOR_STATE.size <= end:
+        starts.append(place)
+        place += _VECTOR_STATE.size + ARC.itemsize * size_at(data, place)[1]
+    reader.skip(place - first + _VECTOR_STATE.size * (len(starts) < num_states or (num_states < 0 and place < end)))
+    cells, heads = np.frombuffer(data[first:place], "<i4"), (np.array(starts, np.int64) - first) // 4
+    is_arc = np.ones(len(cells), bool)
+    is_arc[heads[:, None] + np.arange(3)] = False
+    return cells[heads].view("<f4"), offsets_of(cells[heads + 1]), cells[is_arc].view(ARC)
+
+
 def parse_fst(reader: Reader) -> Graph:
     header = parse_fst_header(reader)
     reader.require(header.arc_type == "standard", "standard arcs", ascii(header.arc_type))
@@ -58,15 +73,7 @@ def parse_fst(reader: Reader) -> Graph:
         finals, offsets, arcs = states["final"], offsets_of(states["arcs"]), reader.array(ARC, header.num_arcs)
         reader.require(offsets[-1] == len(arcs) and (states["first"] == offsets[:-1]).all(), "arcs in state order")
     else:
-        costs: list[float] = []
-        parts = []
-        # An FST written to a pipe does not know its number of states.
-        while len(costs) < header.num_states or (header.num_states < 0 and reader.remaining):
-            cost, count = reader.unpack("<fq")
-            costs.append(cost)
-            parts.append(reader.take(count * ARC.itemsize))
-        finals, arcs = np.array(costs, np.float32), np.frombuffer(b"".join(parts), ARC)
-        offsets = offsets_of([len(part) // ARC.itemsize for part in parts])
+        finals, offsets, arcs = _vector_states(reader, header.num_states)
     reader.require(len(finals) == 0 or 0 <= header.start < len(finals), "a start state", header.start)
     in_range = (arcs["target"] >= 0) & (arcs["target"] < len(finals)) & (arcs["ilabel"] >= 0) & (arcs["olabel"] >= 0)
     reader.require(in_range.all(), "arcs between the graph's own states")

@@ -14,9 +14,9 @@ from kaldiadapt.caching import cached_on_first_argument
 from kaldiadapt.drivers.auto.progress import Decision, Progress
 from kaldiadapt.drivers.profile_build import tree_over
 from kaldiadapt.methods.auto.chains import Chain
-from kaldiadapt.methods.auto.selection import select
+from kaldiadapt.methods.auto.selection import estimated_again, select
 from kaldiadapt.methods.auto.speaker import SpeakerChains, cohort_without
-from kaldiadapt.methods.auto.statistics import SpeakerStats
+from kaldiadapt.methods.auto.statistics import Fold, SpeakerStats
 from kaldiadapt.methods.fmllr.directions import FEWEST_SPEAKERS, MOST_SPEAKERS
 from kaldiadapt.methods.profile.search import best_node, rescorer
 from kaldiadapt.methods.profile.tree import ProfileTree, node_name
@@ -66,7 +66,7 @@ def normalised_stats(inputs: Inputs, speaker: Progress, shared: SharedState) -> 
     """
     earlier = speaker.decision.load().selection.stats if speaker.decision else None
     chains, folds = speaker_chains(inputs, speaker.key, shared, earlier, None), speaker.sample(inputs)
-    (entry,) = chains.transforms(Chain(has_cohort=chains.has_cohort, transform="fmllr"), folds, [None])
+    (entry,) = chains.transforms(Chain(has_cohort=chains.has_cohort, transform="fmllr"), [Fold.joined(folds)], [None])
     assert entry.transform is not None
     return speaker.completed(
         inputs, chains.statistics(folds, entry.transform, FeatureTransforms()), FeatureTransforms()
@@ -78,8 +78,8 @@ def choose(
 ) -> Decision:
     speaker, own = unit[0], unit[1].load() if unit[1] else None
     folds, tree, node = speaker.sample(inputs), profile_tree_of(inputs, shared), None
-    if speaker.decision is not None:
-        node = speaker.decision.load().node
+    if earlier := speaker.decision and speaker.decision.load():
+        node = earlier.node
     elif tree is not None:
         node = node_name(best_node(tree, rescorer([(fold.feats, fold.states) for fold in folds])).node)
     chains = speaker_chains(inputs, speaker.key, shared, own, node)
@@ -87,7 +87,10 @@ def choose(
     pooled = True if inputs.has_transcripts or chains.enrolment is not None else None
     if inputs.has_transcripts and inputs.holds_out and chains.has_cohort and speaker.frames < _FRAMES_FOR_OWN_MEANS:
         pooled = chains.enrolment is not None
-    chosen = select(chains, folds, entry, pooled)
+    if earlier and pooled is False:  # realignment moves a few frames, which does not change the choice
+        chosen = estimated_again(chains, folds, entry, earlier.selection)
+    else:
+        chosen = select(chains, folds, entry, pooled)
     stats = speaker.completed(inputs, chosen.stats, chosen.transforms)
     return Decision(speaker.key, speaker.folds, speaker.frames, node, replace(chosen, stats=stats))
 

@@ -50,6 +50,12 @@ def _parts(folds: list[Fold]) -> list[Fold]:
     ]
 
 
+def estimated_again(speaker: SpeakerChains, folds: list[Fold], entry: Array, earlier: Selection) -> Selection:
+    """The same stages, from new labels."""
+    (transforms,) = speaker.transforms(earlier.chain, [Fold.joined(folds)], [None])
+    return replace(earlier, transforms=transforms, stats=speaker.statistics(folds, entry, transforms))
+
+
 def select(speaker: SpeakerChains, folds: list[Fold], entry: Array, pooled: bool | None) -> Selection:
     """`entry` is the transform through which the speaker's statistics entered the cohort.
 
