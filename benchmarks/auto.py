@@ -1,8 +1,9 @@
-"""`auto` without transcripts: python -m benchmarks.auto [open_vocabulary scales mismatch enrolment small]
+"""`auto` without transcripts: python -m benchmarks.auto [open_vocabulary mismatch enrolment small speakers]
 
-The first three parts need KALDI_ROOT.
+The first two parts need KALDI_ROOT.
 """
 
+import shutil
 from operator import itemgetter
 from typing import Any
 
@@ -26,6 +27,8 @@ from benchmarks.protocols import (
     together,
     worse,
 )
+from kaldiadapt.adapted_dir.reader import Adaptation
+from kaldiadapt.io.text import read_table, write_rows
 
 EXP = LIBRI / "exp/tri3"
 SMALL = {
@@ -34,39 +37,26 @@ SMALL = {
     "an4 tri3, test": (AN4 / "exp/tri3", AN4 / "data/test"),
     "digits tri1, test": (DIGITS / "exp/tri1", DIGITS / "data/test"),
 }
-SCALES = (0.05, 0.0556, 0.0625, 0.0667, 0.0769)
-MISMATCH_SCALES = (0.04, 0.05, 0.06, 0.0667)
 
 
 def _ours(overrides: Overrides | None = None, **options: Any) -> list[Run]:
-    return [decoded(EXP, data, overrides, adapt="auto", lattices=True, **options) for data in OPEN_SETS]
+    return [decoded(EXP, data, overrides, adapt="auto", no_flags=True, **options) for data in OPEN_SETS]
 
 
 def open_vocabulary() -> None:
     print_head("Errors", ["", *(data.name for data in OPEN_SETS), "both", "word error rate", "less stock"])
-    sides = {"auto": _ours(), "auto, no flags": _ours(no_flags=True)}
-    sides["auto --independent"] = _ours(independent=True)
-    sides["auto, the graph's word frequencies"] = _ours({"auto.word_share": 0})
+    sides = {"auto": _ours(), "auto, the graph's word frequencies": _ours({"auto.word_share": 0})}
     theirs = [stock.decode_fmllr(EXP, data) for data in OPEN_SETS]
     for name, runs in ({"steps/decode_fmllr.sh": theirs} | sides).items():
         both = together(runs)
         print_row(name, *(run.errors for run in runs), both.errors, both.wer, change(together(theirs), both))
 
 
-def scales() -> None:
-    print_head("Errors of both sets, by the acoustic scale of the lattices' best path", ["", *map(str, SCALES)])
-    print_row("stock", *(sum(stock.decode_fmllr(EXP, data, scale).errors for data in OPEN_SETS) for scale in SCALES))
-    print_row("auto", *(sum(stock.best_paths(run, EXP / "graph", scale).errors for run in _ours()) for scale in SCALES))
-
-
 def mismatch() -> None:
-    """No default was chosen on the adults."""
-    print_head("Errors of libri on learners of English", ["", "side", *map(str, MISMATCH_SCALES), "less stock"])
+    print_head("Errors of libri on learners of English", ["", "stock", "auto", "its acoustic scale", "less stock"])
     for data in (LIBRI / "data/child_dev", KIDS / "data/adult_dev"):
-        ours, theirs = decoded(EXP, data, adapt="auto", lattices=True), stock.decode_fmllr(EXP, data)
-        print_row(data.name, "stock", *(stock.decode_fmllr(EXP, data, scale).errors for scale in MISMATCH_SCALES), "")
-        errors = (stock.best_paths(ours, EXP / "graph", scale).errors for scale in MISMATCH_SCALES)
-        print_row(data.name, "auto", *errors, change(theirs, ours))
+        ours, theirs = decoded(EXP, data, adapt="auto", no_flags=True), stock.decode_fmllr(EXP, data)
+        print_row(data.name, theirs.errors, ours.errors, str(Adaptation(ours.folder).acwt), change(theirs, ours))
 
 
 def enrolment() -> None:
@@ -90,5 +80,18 @@ def small() -> None:
         print_row(name, before.wer, ours.wer, change(before, ours), worse(before, ours))
 
 
+def speakers() -> None:
+    print_head("kids tri3, the first ten utterances of each child", ["labels", "as labelled", "--speakers find"])
+    data = subset(KIDS / "data/child_dev", WORK / "kids-first10", lambda utts: utts[:10])
+    true = read_table(data / "utt2spk")
+    labels = {"true": true, "one an utterance": {utt: utt for utt in true}, "one for all": dict.fromkeys(true, "a")}
+    for number, (name, speaker_of) in enumerate(labels.items()):
+        write_rows((folder := WORK / f"kids-labels{number}") / "utt2spk", speaker_of.items())
+        for table in ("feats.scp", "text"):
+            shutil.copyfile(data / table, folder / table)
+        runs = (decoded(KIDS / "exp/tri3", folder, adapt="auto", no_flags=True, speakers=how) for how in (None, "find"))
+        print_row(name, *(run.wer for run in runs))
+
+
 if __name__ == "__main__":
-    run_parts(open_vocabulary, scales, mismatch, enrolment, small)
+    run_parts(open_vocabulary, mismatch, enrolment, small, speakers)

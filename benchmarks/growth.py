@@ -1,14 +1,23 @@
-"""More data, larger models and longer utterances: python -m benchmarks.growth [data model recording]"""
+"""Time and memory at ten times the size.
 
+python -m benchmarks.growth [speech speakers voices segments model recording]
+"""
+
+import functools
+import time
+import tracemalloc
+from operator import itemgetter
 from pathlib import Path
 
 import numpy as np
+import soundfile
+from numpy.random import default_rng
 
 import kaldiadapt
-from benchmarks.protocols import KIDS, LIBRI, WORK, once, print_head, print_row, run_parts, scp_value, subset
-from benchmarks.timing import OUT, measured, ours
+from benchmarks.protocols import KIDS, LIBRI, WORK, once, print_head, print_row, run_parts, subset
+from benchmarks.timing import OUT, Cost, measured, ours
 from kaldiadapt.arrays import Array, offsets_of
-from kaldiadapt.io.alignments import encode_alignment
+from kaldiadapt.audio.speakers import describe
 from kaldiadapt.io.datadir import DataDir, read_data_text
 from kaldiadapt.io.expdir import copy_structure
 from kaldiadapt.io.matrices import encode_matrix
@@ -16,31 +25,64 @@ from kaldiadapt.io.models import read_model, write_model
 from kaldiadapt.io.tables import write_archive
 from kaldiadapt.io.text import write_rows
 from kaldiadapt.methods.reestimation import mixed_up
+from kaldiadapt.methods.voices import find_voices
 from kaldiadapt.model.acoustic import AcousticModel
+from kaldiadapt.runtime.inputs import Inputs
 from kaldiadapt.runtime.request import Paths, Request
-from kaldiadapt.runtime.transcribed import Transcribed
 
-TRAIN, LANG, TRI1 = KIDS / "data/train", KIDS / "data/lang", KIDS / "exp/tri1"
-SOURCE = Transcribed(Request(Paths(data=TRAIN, exp=TRI1, lang=LANG)))
+HEAD = ["", "smaller", "ten times as large"]
 
 
-def _repeated(times: int) -> Path:
-    """kids/train and its alignments, again and again under new ids."""
-    data, labels, folder = SOURCE.data, SOURCE.training_labels, WORK / f"train{times}"
-    copies = [(f"c{copy}-", utt) for copy in range(times) for utt in data.speaker_of if utt in labels]
-    write_rows(folder / "feats.scp", ((c + utt, scp_value(data.feats.locations[utt])) for c, utt in copies))
-    write_rows(folder / "utt2spk", ((c + utt, c + data.speaker_of[utt]) for c, utt in copies))
-    write_archive(folder / "ali.1.gz", ((c + utt, encode_alignment(labels.alignment(utt))) for c, utt in copies))
-    return folder
+def speech() -> None:
+    print_head("adapt, one speaker", HEAD)
+    parts = (subset(long_speaker(), WORK / f"slt-{n}", itemgetter(slice(n))) for n in (59, 590))
+    lang, exp = LIBRI / "data/lang", LIBRI / "exp/tri3"
+    print_row("3 minutes", *(measured(ours("adapt", data, lang, exp, OUT), is_warm=True) for data in parts))
 
 
-def data() -> None:
-    print_head("From alignments", ["method", "104 minutes, 1 job", "17 hours, 1 job", "2 jobs", "on disk"])
-    runs = [(_repeated(1), 1), (_repeated(10), 1), (_repeated(10), 2)]
-    for method in ("mdl", "pooled"):
-        flags = "--method", method, "--iters", 1, "--nj"
-        costs = [measured(ours("adapt", one, LANG, TRI1, OUT, "--ali", one, *flags, nj), nj) for one, nj in runs]
-        print_row(method, *costs, f"{sum(path.stat().st_size for path in OUT.rglob('*')) >> 20} MB")
+def _first_five(speakers: set[str], data: DataDir, utts: list[str]) -> list[str]:
+    return utts[:5] if data.speaker_of[utts[0]] in speakers else []
+
+
+def speakers() -> None:
+    print_head("align --adapt auto, five utterances of each speaker", HEAD)
+    source, costs = DataDir(KIDS / "data/train"), []
+    for count in (6, 60):
+        choose = functools.partial(_first_five, set(list(source.utterances_of)[:count]), source)
+        data = subset(source.folder, WORK / f"speakers-{count}", choose)
+        command = ours("align", data, KIDS / "data/lang", KIDS / "exp/tri3", OUT, "--adapt", "auto")
+        costs.append(measured(command, is_warm=True))
+    print_row("6 speakers", *costs)
+
+
+def voices() -> None:
+    """The grouping alone, on the statistics of real utterances, repeated with noise."""
+    print_head("--speakers find", HEAD)
+    inputs, random, costs = Inputs(Request(Paths(data=KIDS / "data/train", exp=KIDS / "exp/tri3"))), default_rng(0), []
+    described = describe(inputs, list(inputs.data.speaker_of))
+    assert described is not None
+    for count in (10_000, 100_000):
+        sums = described.sums[random.integers(len(described.sums), size=count)]
+        sums[..., :-1] += random.standard_normal(sums[..., :-1].shape, np.float32)
+        tracemalloc.start()
+        start = time.perf_counter()
+        find_voices(sums)
+        costs.append(Cost(time.perf_counter() - start, (tracemalloc.get_traced_memory()[1] + sums.nbytes) >> 20))
+        tracemalloc.stop()
+    print_row("10,000 utterances", *costs)
+
+
+def segments() -> None:
+    print_head("make-data, one FLAC recording of noise in segments of 3 s", HEAD)
+    costs = []
+    for count in (100, 1000):
+        folder = WORK / f"segments-{count}"
+        write_rows(folder / "wav.scp", [("tape", folder / "tape.flac")])
+        soundfile.write(folder / "tape.flac", default_rng(0).integers(-999, 999, 48000 * count, np.int16), 16000)
+        write_rows(folder / "segments", ((f"a{n:04d}", "tape", 3 * n, 3 * n + 3) for n in range(count)))
+        write_rows(folder / "utt2spk", ((f"a{n:04d}", "a") for n in range(count)))
+        costs.append(measured(ours("make-data", folder, OUT, "--mfcc-config", KIDS / "conf/mfcc.conf")))
+    print_row("5 minutes", *costs)
 
 
 def _write_data(folder: Path, utterances: dict[str, tuple[list[str], Array]]) -> Path:
@@ -51,16 +93,9 @@ def _write_data(folder: Path, utterances: dict[str, tuple[list[str], Array]]) ->
     return folder
 
 
-def _each_command(title: str, data: Path, lang: Path, exp: Path) -> None:
-    print_head(title, ["command", "cost"])
-    print_row("adapt", measured(ours("adapt", data, lang, exp, OUT)))
-    command = ours("decode", exp / "graph", data, OUT, "--adapt", "auto", "--iters", 1)
-    print_row("decode --adapt auto --iters 1", measured(command))
-
-
 def model() -> None:
     """A synthetic system: 1,664 phones with random means, and mixtures split up to 30 Gaussians."""
-    folder, random = WORK / "large", np.random.default_rng(0)
+    folder, random = WORK / "large", default_rng(0)
     centres = 4 * random.standard_normal((416, 12, 13))
     write_rows(folder / "lexicon.txt", ([f"w{w}", *(f"p{4 * w + p}" for p in range(4))] for w in range(416)))
     spoken = {f"{'ab'[n % 2]}{n:02d}": words for n, words in enumerate(random.permutation(416).reshape(-1, 8))}
@@ -73,13 +108,16 @@ def model() -> None:
         kaldiadapt.prepare_lang(folder / "lexicon.txt", folder / "lang").folder,
     )
     small = read_model(kaldiadapt.train_mono(data, lang, folder / "small", rounds=1).folder / "final.mdl")
-    gmm = small.gmm
-    for seed in range(5):
-        gmm = mixed_up(gmm, np.full(gmm.num_pdfs, 30), seed)
-    copy_structure(folder / "small", folder / "exp")
-    write_model(folder / "exp/final.mdl", AcousticModel(small.transitions, gmm))
-    kaldiadapt.make_graph(lang, folder / "exp", folder / "exp/graph")
-    _each_command(f"{gmm.num_pdfs} pdfs and {gmm.num_gauss} Gaussians", data, lang, folder / "exp")
+    graph, gmm = kaldiadapt.make_graph(lang, folder / "small", folder / "graph").folder, small.gmm
+    for size in (3, 30):
+        for seed in range(5):
+            gmm = mixed_up(gmm, np.full(gmm.num_pdfs, size), seed)
+        copy_structure(folder / "small", folder / f"exp{size}")
+        write_model(folder / f"exp{size}/final.mdl", AcousticModel(small.transitions, gmm))
+    print_head(f"{gmm.num_gauss // 10} Gaussians", HEAD)
+    exps, flags = (folder / "exp3", folder / "exp30"), ("--adapt", "auto", "--iters", 1)
+    print_row("adapt", *(measured(ours("adapt", data, lang, exp, OUT), is_warm=True) for exp in exps))
+    print_row("decode", *(measured(ours("decode", graph, data, OUT, "--exp", exp, *flags)) for exp in exps))
 
 
 def _word_starts(folder: Path) -> dict[str, list[tuple[str, float]]]:
@@ -115,4 +153,4 @@ def recording() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(data, model, recording)
+    run_parts(speech, speakers, voices, segments, model, recording)

@@ -60,9 +60,9 @@ def speaker_chains(
 
 
 def normalised_stats(inputs: Inputs, speaker: Progress, shared: SharedState) -> SpeakerStats:
-    """The speaker's statistics after fMLLR towards the cohort of the pass before.
+    """What this speaker adds to the cohort.
 
-    As in speaker-adaptive training, they can then be summed with those of other speakers.
+    A global transform into the previous pass's cohort model removes what is peculiar to the speaker, as SAT does.
     """
     earlier = speaker.decision.load().selection.stats if speaker.decision else None
     chains, folds = speaker_chains(inputs, speaker.key, shared, earlier, None), speaker.sample(inputs)

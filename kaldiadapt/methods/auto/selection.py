@@ -86,8 +86,8 @@ def select(speaker: SpeakerChains, folds: list[Fold], entry: Array, pooled: bool
     # An enrolment's statistics fit only the space in which they were kept.
     earlier = speaker.enrolment
     allowed = [c for c in speaker.candidates if earlier is None or (c.transform is None) == (earlier.transform is None)]
-    # A profile node has wider variances, which raises its likelihood on mismatched speech. If it wins, it is
-    # compared again after the means are adapted.
+    # On speech that fits poorly, any model with large variances scores well, and profile nodes have them. So the best
+    # chain without a profile also gets its means adapted, and the two are compared once more.
     finalists = dict.fromkeys([best(chain for chain in allowed if chain.source != "profile"), best(allowed)])
     chosen = max(map(with_pooled, finalists), key=lambda one: scores[one.name])
     baseline = scores[Chain().name()]
