@@ -18,6 +18,7 @@ from kaldiadapt.io.text import write_rows
 from tests.helpers import AN4, DIGITS, ROOT, SHARED, needs_shared, shell, slow
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+TUTORIAL = ROOT / "docs/tutorial.md"
 
 
 def recipe(name, work, *arguments):
@@ -29,7 +30,7 @@ def recipe(name, work, *arguments):
     return printed, {row[0]: float(row[1]) for row in map(str.split, table.read_text().splitlines()[1:])}
 
 
-def test_the_demo_runs_and_a_second_run_skips_its_stages(tmp_path):
+def test_the_demo_runs_once_and_the_tutorial_goes_on_from_it(tmp_path):
     printed, rates = recipe("demo", tmp_path, "--utterances", "9")
     assert "synthetic" in printed and str(tmp_path / "exp/report/report.html") in printed
     assert len(rates) == 6 and max(rates["auto"], rates["pooled-transcribed"]) < rates["unadapted"]
@@ -38,6 +39,9 @@ def test_the_demo_runs_and_a_second_run_skips_its_stages(tmp_path):
     rates, changes = [float(row[1]) for row in steps], [float(row[4]) for row in steps[1:]]
     assert steps[-1][0] == "bic+profile+mdl+pooled" and rates[-1] < rates[1]
     assert changes == pytest.approx([after - before for before, after in pairwise(rates)], abs=0.02)
+    shell("".join(blocks("bash", [TUTORIAL])), cwd=tmp_path)
+    rows = [row.split("\t") for row in (tmp_path / "exp/tutorial/report/table.tsv").read_text().splitlines()[1:]]
+    assert [row[0] for row in rows] == ["unadapted", "auto", "enrolled"] and rows[1][6] == rows[2][6] == "better"
 
 
 @slow
@@ -112,21 +116,36 @@ def test_plain_sh_can_source_a_recipes_path():
     assert shell(script, cwd=ROOT / "egs/an4/s5") == f"{ROOT}\n"
 
 
-def blocks(language):
-    """Blocks marked `sh` set things up or need other input, and are not run here."""
-    return [block for page in PAGES for block in re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)]
+def blocks(language, pages):
+    """Blocks marked `sh` install something or need Kaldi, and are not run here."""
+    return [block for page in pages for block in re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)]
 
 
 @needs_shared
-def test_the_documented_commands_run(digits):
-    assert shell("".join(blocks("bash")), cwd=digits, env={"KALDI_ROOT": ""}).count("%WER") >= 4
-    shell('python -c "$1"', "".join(blocks("python")), cwd=digits)
+def test_the_documented_commands_run(digits, tones):
+    lhotse = pytest.importorskip("lhotse", reason="lhotse is not installed")
+    for name, path in {"corpus": tones.train, "my.dict": tones.dictionary, "model.zip": tones.model}.items():
+        (digits / name).symlink_to(path)
+    cuts = []
+    for text in sorted(tones.train.rglob("*.lab"))[:6]:
+        cuts.append(cut := lhotse.Recording.from_file(text.with_suffix(".wav")).to_cut())
+        said = {"text": text.read_text().strip(), "speaker": text.parent.name}
+        cut.supervisions = [lhotse.SupervisionSegment(cut.id, cut.recording_id, 0, cut.duration, **said)]
+    lhotse.CutSet.from_cuts(cuts).to_file(digits / "cuts.jsonl.gz")
+    pages = [page for page in PAGES if page != TUTORIAL]
+    assert shell("".join(blocks("bash", pages)), cwd=digits, env={"KALDI_ROOT": ""}).count("%WER") >= 4
+    assert len(list(digits.glob("aligned/*/*.TextGrid"))) == len(list(tones.train.rglob("*.wav")))
+    shell('python -c "$1"', "".join(blocks("python", pages)), cwd=digits)
     assert (digits / "exp/speaker/final.mdl").exists()
 
 
 def test_links_in_the_docs_lead_somewhere():
     links = [(page, link) for page in PAGES for link in re.findall(r"]\((?!http)([^)#]+)", page.read_text())]
     assert links and [link for page, link in links if not (page.parent / link).exists()] == []
+    for page in PAGES:
+        for name, anchor in re.findall(r"]\(([\w./-]*)#([\w-]+)\)", page.read_text()):
+            titles = re.findall(r"^#+ (.*)", (page.parent / name if name else page).read_text(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles], page
 
 
 def test_the_commented_defaults_are_the_defaults():
