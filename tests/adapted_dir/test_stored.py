@@ -41,13 +41,22 @@ def test_adapted_dirs_give_the_models_that_they_gave(name, tmp_path):
     assert kaldiadapt.decode(GRAPH, DATA, tmp_path, exp=EXP, adapted=STORED / name).skipped == {}
 
 
-@pytest.mark.parametrize("version", ["v1", "v2", "v3"])
+@pytest.mark.parametrize("version", ["v1", "v2", "v3", "v4"])
 def test_compact_state_expands_to_the_stored_archive(version):
     folder = STORED.with_name(version) / "auto"
     for key, gmm in read_archive(folder / "models.ark", parse_gmm).items():
         assert_allclose(Adaptation(folder).model(key).gmm.means, gmm.means, atol=1e-3)
         assert_allclose(Adaptation(folder).model(key).gmm.variances, gmm.variances, rtol=1e-3)
         assert_allclose(Adaptation(folder).model(key).gmm.weights, gmm.weights, rtol=1e-3)
+
+
+def test_a_chain_gives_the_model_that_it_gave_and_can_be_continued(tmp_path):
+    folder = STORED.with_name("v4")
+    chain, expected = Adaptation(folder / "chain"), json.loads((folder / "expected.json").read_text())
+    assert chain.stages == ["profile", "mdl", "pooled"] and Adaptation(folder / "auto").acwt == expected["acwt"]
+    assert_allclose(likelihood(chain.model("x"), chain.system), expected["chain"], rtol=1e-3)
+    kaldiadapt.adapt(DATA, STORED / "lang", EXP, tmp_path, resume=folder / "chain")
+    assert Adaptation(tmp_path).reports["x"]["frames"] == 2 * chain.reports["x"]["frames"]
 
 
 @pytest.mark.parametrize("version", ["v2", "v3"])
