@@ -16,6 +16,7 @@ from benchmarks.protocols import subset
 from kaldiadapt.corpora import synthetic
 from kaldiadapt.io.text import write_rows
 from tests.helpers import AN4, DIGITS, ROOT, SHARED, needs_shared, shell, slow
+from tests.tones import write_corpus
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 TUTORIAL = ROOT / "docs/tutorial.md"
@@ -124,17 +125,18 @@ def blocks(language, pages):
 @needs_shared
 def test_the_documented_commands_run(digits, tones):
     lhotse = pytest.importorskip("lhotse", reason="lhotse is not installed")
-    for name, path in {"corpus": tones.train, "my.dict": tones.dictionary, "model.zip": tones.model}.items():
+    sounds = write_corpus(digits / "corpus")
+    for name, path in {"my.dict": tones.dictionary, "model.zip": tones.model}.items():
         (digits / name).symlink_to(path)
     cuts = []
-    for text in sorted(tones.train.rglob("*.lab"))[:6]:
+    for text in sorted(digits.glob("corpus/*/*.lab")):
         cuts.append(cut := lhotse.Recording.from_file(text.with_suffix(".wav")).to_cut())
         said = {"text": text.read_text().strip(), "speaker": text.parent.name}
         cut.supervisions = [lhotse.SupervisionSegment(cut.id, cut.recording_id, 0, cut.duration, **said)]
     lhotse.CutSet.from_cuts(cuts).to_file(digits / "cuts.jsonl.gz")
     pages = [page for page in PAGES if page != TUTORIAL]
     assert shell("".join(blocks("bash", pages)), cwd=digits, env={"KALDI_ROOT": ""}).count("%WER") >= 4
-    assert len(list(digits.glob("aligned/*/*.TextGrid"))) == len(list(tones.train.rglob("*.wav")))
+    assert len(list(digits.glob("aligned/*/*.TextGrid"))) == len(sounds)
     shell('python -c "$1"', "".join(blocks("python", pages)), cwd=digits)
     assert (digits / "exp/speaker/final.mdl").exists()
 
