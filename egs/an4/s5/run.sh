@@ -18,7 +18,6 @@ five_gaussians_a_state() {  # the comparison of the BIC paper
       --config papers "${jobs[@]}"
     decode $rule-5-a-state --exp exp/$rule-5
   done
-}--exp exp/bic
 }
 
 run_stage 1 "prepare the corpus and its features" prepare
