@@ -58,7 +58,8 @@ def speakers() -> None:
 def voices() -> None:
     """The grouping alone, on the statistics of real utterances, repeated with noise."""
     print_head("--speakers find", HEAD)
-    inputs, random, costs = Inputs(Request(Paths(data=KIDS / "data/train", exp=KIDS / "exp/tri3"))), default_rng(0), []
+    inputs = Inputs(Request(Paths(data=KIDS / "data/train", lang=KIDS / "data/lang", exp=KIDS / "exp/tri3")))
+    random, costs = default_rng(0), []
     described = describe(inputs, list(inputs.data.speaker_of))
     assert described is not None
     for count in (10_000, 100_000):
