@@ -3,7 +3,6 @@
 python -m benchmarks.growth [speech speakers voices segments model recording]
 """
 
-import functools
 import time
 import tracemalloc
 from operator import itemgetter
@@ -14,7 +13,7 @@ import soundfile
 from numpy.random import default_rng
 
 import kaldiadapt
-from benchmarks.protocols import KIDS, LIBRI, WORK, once, print_head, print_row, run_parts, subset
+from benchmarks.protocols import KIDS, LIBRI, WORK, once, print_head, print_row, run_parts, subset, subset_with
 from benchmarks.timing import OUT, Cost, measured, ours
 from kaldiadapt.arrays import Array, offsets_of
 from kaldiadapt.audio.speakers import describe
@@ -40,16 +39,12 @@ def speech() -> None:
     print_row("3 minutes", *(measured(ours("adapt", data, lang, exp, OUT), is_warm=True) for data in parts))
 
 
-def _first_five(speakers: set[str], data: DataDir, utts: list[str]) -> list[str]:
-    return utts[:5] if data.speaker_of[utts[0]] in speakers else []
-
-
 def speakers() -> None:
     print_head("align --adapt auto, five utterances of each speaker", HEAD)
     source, costs = DataDir(KIDS / "data/train"), []
     for count in (6, 60):
-        choose = functools.partial(_first_five, set(list(source.utterances_of)[:count]), source)
-        data = subset(source.folder, WORK / f"speakers-{count}", choose)
+        wanted = {utt for utts in list(source.utterances_of.values())[:count] for utt in utts[:5]}
+        data = subset_with(source.folder, WORK / f"speakers-{count}", wanted)
         command = ours("align", data, KIDS / "data/lang", KIDS / "exp/tri3", OUT, "--adapt", "auto")
         costs.append(measured(command, is_warm=True))
     print_row("6 speakers", *costs)

@@ -1,30 +1,12 @@
 """Methods alone and in a row: python -m benchmarks.pipeline [stages choices]"""
 
-from typing import Any
+import functools
 
 from benchmarks import stock
-from benchmarks.protocols import (
-    KIDS,
-    WORK,
-    Overrides,
-    Run,
-    decoded,
-    once,
-    print_head,
-    print_row,
-    run_parts,
-    subset,
-    supervised_test_set,
-)
+from benchmarks.protocols import print_head, print_row, run_parts, supervised
 
-EXP, COUNTS = KIDS / "exp/tri1_men", (3, 10)
-
-
-def _enrolled(count: int, method: str, overrides: Overrides | None = None, **options: Any) -> Run:
-    data = subset(KIDS / "data/child_dev", WORK / f"kids-first{count}", lambda utts: utts[:count])
-    engine = options.pop("engine", "builtin")
-    adapted, _ = once("adapt", data, KIDS / "data/lang", EXP, overrides=overrides, method=method, **options)
-    return decoded(EXP, supervised_test_set("kids"), adapted=adapted, engine=engine)
+COUNTS = (3, 10)
+_enrolled = functools.partial(supervised, "kids", model="tri1_men")
 
 
 def stages() -> None:

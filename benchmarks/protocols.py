@@ -46,6 +46,11 @@ def subset(source: Path, target: Path, choose: Callable[[list[str]], list[str]])
     return target
 
 
+def subset_with(source: Path, target: Path, wanted: set[str]) -> Path:
+    """Just these utterances."""
+    return subset(source, target, lambda utts: [utt for utt in utts if utt in wanted])
+
+
 @dataclass(frozen=True)
 class Run:
     data: Path
@@ -107,15 +112,24 @@ def supervised_test_set(task: str) -> Path:
     return subset(KIDS / "data/child_dev", WORK / "kids-last10", lambda utts: utts[-10:])
 
 
-def supervised(task: str, count: int, method: str, overrides: Overrides | None = None, **options: Any) -> Run:
+def supervised(
+    task: str,
+    count: int,
+    method: str,
+    overrides: Overrides | None = None,
+    *,
+    model: str | None = None,
+    engine: str = "builtin",
+    **options: Any,
+) -> Run:
     """Adapt on each speaker's first `count` utterances with their transcripts, and decode other ones."""
     system, source = SHARED / "systems" / task, {"digits": "adapt", "kids": "child_dev", "libri": "arctic_adapt"}[task]
-    exp, test = system / "exp" / ("tri3" if task == "libri" else "tri1"), supervised_test_set(task)
+    exp, test = system / "exp" / (model or ("tri3" if task == "libri" else "tri1")), supervised_test_set(task)
     if count == 0:
         return decoded(exp, test)
     data = subset(system / "data" / source, WORK / f"{task}-first{count}", lambda utts: utts[:count])
     adapted, _ = once("adapt", data, system / "data/lang", exp, overrides=overrides, method=method, **options)
-    return decoded(exp, test, adapted=adapted)
+    return decoded(exp, test, adapted=adapted, engine=engine)
 
 
 def _compared(before: Run, after: Run) -> list[str]:

@@ -27,7 +27,7 @@ from benchmarks.protocols import (
     print_head,
     print_row,
     run_parts,
-    subset,
+    subset_with,
 )
 from benchmarks.timing import OUT, Cost, best_measured, measured, ours
 from kaldiadapt.io.datadir import DataDir
@@ -180,15 +180,11 @@ def lattices() -> None:
         print_row(program, size, subprocess.check_output(stock.in_bash(oracle), cwd=folder, text=True).strip())
 
 
-def _among(wanted: set[str], utts: list[str]) -> list[str]:
-    return [utt for utt in utts if utt in wanted]
-
-
 def start_up() -> None:
     print_head("Small jobs", ["", "cost"])
     print_row("kaldiadapt --help", best_measured(ours("--help")))
     exp, first = LIBRI / "exp/tri3", next(iter(DataDir(OPEN_SETS[1]).speaker_of))
-    data = subset(OPEN_SETS[1], WORK / "one-utterance", functools.partial(_among, {first}))
+    data = subset_with(OPEN_SETS[1], WORK / "one-utterance", {first})
     for flags in ((), ("--adapt", "auto")):
         command = ours("decode", exp / "graph", data, OUT, *flags)
         print_row(" ".join(["decode one utterance", *flags]), best_measured(command))
@@ -197,7 +193,7 @@ def start_up() -> None:
     costs, source = [], LIBRI / "data/child_dev"
     for count in (9, 29):
         firsts = {utts[0] for utts in list(DataDir(source).utterances_of.values())[:count]}
-        data = subset(source, WORK / f"clips-{count}", functools.partial(_among, firsts))
+        data = subset_with(source, WORK / f"clips-{count}", firsts)
         costs.append(best_measured(ours("align", data, LIBRI / "data/lang", exp, OUT, "--adapt", "auto")).seconds)
     print_row("align --adapt auto, for each further speaker with one utterance", f"{(costs[1] - costs[0]) / 20:.2f} s")
 
