@@ -37,3 +37,9 @@ def aligned_empty(shape: tuple[int, ...], dtype: type) -> Array:
     room: Array = np.empty(math.prod(shape) + 16, dtype)
     start = -room.ctypes.data % 64 // room.itemsize
     return room[start : start + math.prod(shape)].reshape(shape)
+
+
+def windows(values: Array, size: int, shift: int) -> Array:
+    """[windows, size]: a view of the overlapping stretches of a contiguous vector."""
+    shape, step = ((len(values) - size) // shift + 1, size), values.itemsize
+    return np.ndarray(shape, values.dtype, values, strides=(shift * step, step))

@@ -154,7 +154,9 @@ def extract_features(
             corpus.sort_by_speaker()
         notes, everyone = Notes(), dict(sorted(corpus.utterances.items()))
         own = {"keep_ids": keep_ids, "is_for_a_model": is_for_a_model}
-        folder.begin("make-data", request.recorded(own), [source.config, *sorted(corpus.files)], corpus.has_pipes)
+        folder.begin(
+            "make-data", request.recorded(own), [source.config, *sorted(corpus.files, key=str)], corpus.has_pipes
+        )
         runner = Runner(Inputs(request), folder, jobs)
         step = runner.run("mfcc", compute_features, _units(everyone), source, fills_silence=is_for_a_model)
         seconds = _write_features(corpus, folder, step, notes)

@@ -51,7 +51,8 @@ def _without_digital_silence(samples: Array, rate: float, remark: Remark, *, fil
     step = max(round(_STEP_SECONDS * rate), 2)
     rows = samples[: len(samples) // step * step].reshape(-1, step)
     is_flat = (rows[:, :: step // 4 + 1] == rows[:, -1:]).all(axis=1)
-    is_flat[is_flat] = (rows[is_flat] == rows[is_flat, :1]).all(axis=1)
+    if is_flat.sum() * _STEP_SECONDS >= _LEAST_SILENT_SECONDS:  # else that glance at each step is enough
+        is_flat[is_flat] = (rows[is_flat] == rows[is_flat, :1]).all(axis=1)
     span = round(_QUIET_SECONDS / _STEP_SECONDS)
     if is_flat.sum() * _STEP_SECONDS < _LEAST_SILENT_SECONDS:
         return samples

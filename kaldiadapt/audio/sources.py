@@ -84,11 +84,9 @@ def from_wav_scp(folder: Path, options: MfccOptions, allow_pipes: bool) -> Corpu
             corpus.utterances[utt] = replace(one, fault=f"it has no entry in {min(tables, key=tables.__getitem__)}")
             continue
         location = resolve(name, recordings[name])
-        target = location.target if location.is_pipe or location.is_lost else str(Path(location.target).absolute())
-        location = replace(location, target=target, folder=location.folder.absolute())
         corpus.utterances[utt] = replace(one, location=location, segment=segment, warp=warps[utt])
         corpus.has_pipes |= location.is_pipe
-        corpus.files |= set() if location.is_pipe else {Path(target)}
+        corpus.files |= set() if location.is_pipe else {Path(location.target)}
     return corpus
 
 

@@ -55,13 +55,15 @@ def write_speaker_tables(utterances: dict[str, Utterance], staging: Path) -> Non
 
 def _is_table(path: Path) -> bool:
     """Audio and archives may lie among the tables."""
+    if path.suffix in (".ark", ".wav", ".sph", ".flac") or not path.is_file():
+        return False
     with path.open("rb") as file:
         start = file.read(4096)
     try:
         decode_text(start[: start.rfind(b"\n") + 1] if len(start) == 4096 and b"\0" not in start else start, path)
     except KaldiAdaptError:
         return path.name.startswith(("utt2", "spk2", "reco2"))
-    return path.suffix not in (".ark", ".wav", ".sph", ".flac")
+    return True
 
 
 def carry_over(source: Path, utterances: dict[str, Utterance], staging: Path) -> None:
@@ -70,8 +72,8 @@ def carry_over(source: Path, utterances: dict[str, Utterance], staging: Path) ->
     recordings = {one.segment.recording: one.segment.recording for one in utterances.values() if one.segment}
     new_keys = {"utt2": ids, "text.": ids, "vad.scp": ids, "reco2": recordings or ids}
     new_keys["spk2"] = {one.speaker: one.speaker for one in utterances.values()}
-    for path in sorted(source.iterdir()):
-        if not path.is_file() or path.name in _OWN_FILES or path.name.startswith(".") or not _is_table(path):
+    for path in sorted(source.iterdir(), key=str):
+        if path.name in _OWN_FILES or path.name.startswith(".") or not _is_table(path):
             continue
         keys = next((keys for start, keys in new_keys.items() if path.name.startswith(start)), None)
         if keys is None:

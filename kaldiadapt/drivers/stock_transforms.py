@@ -11,7 +11,6 @@ from kaldiadapt.arrays import Array
 from kaldiadapt.drivers.last_pass import PassResults
 from kaldiadapt.io.job_files import JobFiles
 from kaldiadapt.io.matrices import encode_matrix
-from kaldiadapt.methods.fmllr.learner import GlobalFmllrLearner
 from kaldiadapt.methods.fmllr.single import block_size, collect_global, map_transform
 from kaldiadapt.methods.statistics import summed
 from kaldiadapt.model.posteriors import Posteriors
@@ -44,15 +43,6 @@ class AlignedSpeaker:
 def aligned_speakers(inputs: Inputs, outcomes: PassResults) -> list[AlignedSpeaker]:
     files, speakers = outcomes.file_of, inputs.data.utterances_of.items()
     return [AlignedSpeaker(name, {utt: files[utt] for utt in utts if utt in files}) for name, utts in speakers]
-
-
-def plain_estimate(inputs: Inputs, speaker: AlignedSpeaker) -> Array:
-    """That of steps/align_fmllr.sh: one round, no prior, and the identity below the minimum count."""
-    learner = GlobalFmllrLearner(inputs.system, inputs.settings)
-    for feats, states in speaker.stretches(inputs):
-        learner.add(learner.collect(inputs.system.unadapted, feats, states), len(feats))
-    transform = learner.estimate().model.transform
-    return identity(inputs.system.gmm.dim) if transform is None else transform
 
 
 def own_or_estimate(inputs: Inputs, speaker: AlignedSpeaker, adapted: Path | None) -> Array:

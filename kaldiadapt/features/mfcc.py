@@ -4,13 +4,13 @@ import functools
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
-from kaldiadapt.arrays import Array
+from kaldiadapt.arrays import Array, windows
 
 MAX_PITCH_COLUMNS = 4  # that Kaldi may append to the cepstra
 _BLOCK_FRAMES = 128  # so many stay in the cache
 _PIECE_FRAMES = 64 * _BLOCK_FRAMES
+_NOISE_SAMPLES, _NOISE_STRETCH = 1 << 18, 1 << 10
 _EPSILON = float(np.finfo(np.float32).eps)
 
 
@@ -141,26 +141,42 @@ def _window(options: MfccOptions) -> Array:
 @functools.lru_cache(8)
 def _matrices(options: MfccOptions, warp: float) -> tuple[Array, Array, Array]:
     """The window, the filters for interleaved squares of real and imaginary parts, and from log energies to cepstra."""
-    filters = np.pad(np.repeat(_mel_filters(options, warp).T, 2, axis=0), ((0, 2), (0, 0)))
+    filters = np.repeat(_mel_filters(options, warp).T, 2, axis=0) * options.fft_size**2
+    filters = np.pad(filters, ((0, 2), (0, -options.num_mel_bins % 8)))  # a product is quickest on whole vectors
     dct = cosines(options, np.arange(options.num_mel_bins), options.num_ceps)
     to_cepstra = (cepstral_storage(options, options.num_ceps) @ dct).T
     return _window(options).astype(np.float32), filters.astype(np.float32), to_cepstra.astype(np.float32)
 
 
+@functools.lru_cache(1)
+def _noise(deviation: float) -> Array:
+    """[starts, stretch]: every stretch of one fixed table."""
+    table = deviation * np.random.Generator(np.random.SFC64(0)).standard_normal(_NOISE_SAMPLES, np.float32)
+    return windows(table, _NOISE_STRETCH, 1)
+
+
+def _dithered(samples: Array, deviation: float, random: "np.random.Generator") -> Array:
+    """With random stretches of a table of noise. Drawing each sample would take longer than the MFCCs do."""
+    stretches, count = _noise(deviation), -(-len(samples) // _NOISE_STRETCH)
+    noisy = stretches[random.integers(len(stretches), size=count)].ravel()[: len(samples)]
+    noisy += samples
+    return noisy
+
+
 def _cepstra(samples: Array, options: MfccOptions, warp: float) -> Array:
     """Of every whole window in `samples`."""
-    from scipy.fft import rfft
-
     (window, filters, to_cepstra), size, shift = _matrices(options, warp), options.window_size, options.window_shift
-    factor, frames = np.float32(options.preemphasis_coefficient), sliding_window_view(samples, size)[::shift]
+    factor, frames = np.float32(options.preemphasis_coefficient), windows(samples, size, shift)
     # Pre-emphasis is applied to the signal once. Each frame then differs only in its first sample and by a constant.
-    emphasised = samples.copy()
-    emphasised[1:] -= factor * samples[:-1]
-    shaped_frames = sliding_window_view(emphasised, size)[::shift]
+    emphasised = np.empty_like(samples)
+    emphasised[0] = 0
+    np.multiply(samples[:-1], -factor, out=emphasised[1:])
+    emphasised += samples
+    shaped_frames = windows(emphasised, size, shift)
     means = np.einsum("ij->i", frames) / np.float32(size) if options.remove_dc_offset else np.zeros(len(frames), "f4")
     offsets, firsts = (1 - factor) * means[:, None], (1 - factor) * window[0] * (frames[:, 0] - means)
-    room = np.zeros((_BLOCK_FRAMES, options.fft_size), np.float32)
-    bands, energies = np.empty((len(frames), options.num_mel_bins), np.float32), np.empty(len(frames), np.float32)
+    room = np.zeros((min(len(frames), _BLOCK_FRAMES), options.fft_size), np.float32)
+    bands, energies = np.empty((len(frames), filters.shape[1]), np.float32), np.empty(len(frames), np.float32)
     for start in range(0, len(frames), _BLOCK_FRAMES):
         span, padded = slice(start, start + _BLOCK_FRAMES), room[: len(frames) - start]
         np.multiply(shaped_frames[span] - offsets[span], window, out=padded[:, :size])
@@ -168,9 +184,10 @@ def _cepstra(samples: Array, options: MfccOptions, warp: float) -> Array:
         if options.use_energy:
             signal = frames[span] - means[span, None] if options.raw_energy else padded
             energies[span] = np.einsum("ij,ij->i", signal, signal)
-        parts = rfft(padded).view(np.float32)
+        # Without a scale, which the filters undo, NumPy would work in double precision.
+        parts = np.fft.rfft(padded, norm="forward").view(np.float32)
         np.matmul(np.square(parts, out=parts), filters, out=bands[span])
-    cepstra = np.log(np.maximum(bands, _EPSILON)) @ to_cepstra
+    cepstra = np.log(np.maximum(bands, _EPSILON))[:, : options.num_mel_bins] @ to_cepstra
     if options.use_energy:
         cepstra[:, -1 if options.htk_compat else 0] = np.log(np.maximum(energies, max(_EPSILON, options.energy_floor)))
     return cepstra
@@ -181,9 +198,10 @@ def compute_mfcc(samples: Array, options: MfccOptions, seed: int = 0, warp: floa
 
     Dither comes from `seed`, so that a rerun gives the same bytes. `warp` replaces the options' own.
     """
-    size, shift, samples = options.window_size, options.window_shift, np.asarray(samples, np.float32)
+    size, shift, samples = options.window_size, options.window_shift, np.ascontiguousarray(samples, np.float32)
     count = (len(samples) - size) // shift + 1 if options.snip_edges else (len(samples) + shift // 2) // shift
-    first, random = 0 if options.snip_edges else shift // 2 - size // 2, np.random.Generator(np.random.SFC64(seed))
+    first = 0 if options.snip_edges else shift // 2 - size // 2
+    random = np.random.Generator(np.random.SFC64(seed)) if options.dither else None
     feats = np.empty((max(count, 0), options.num_ceps), np.float32)
     for start in range(0, count, _PIECE_FRAMES):
         low = first + start * shift
@@ -191,7 +209,7 @@ def compute_mfcc(samples: Array, options: MfccOptions, seed: int = 0, warp: floa
         piece = samples[max(low, 0) : high]
         if len(piece) < high - low:  # windows that reach past an end see the signal mirrored
             piece = np.pad(piece, (max(-low, 0), max(high - len(samples), 0)), "symmetric")
-        if options.dither:
-            piece = piece + np.float32(options.dither) * random.standard_normal(len(piece), np.float32)
+        if random is not None:
+            piece = _dithered(piece, options.dither, random)
         feats[start : start + _PIECE_FRAMES] = _cepstra(piece, options, warp or options.vtln_warp)
     return feats - feats.mean(axis=0) if options.subtract_mean and len(feats) else feats

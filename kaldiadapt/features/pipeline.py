@@ -4,9 +4,8 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
-from kaldiadapt.arrays import Array
+from kaldiadapt.arrays import Array, windows
 
 _VARIANCE_FLOOR = 1e-10
 _PIECE_FRAMES = 10_000
@@ -14,9 +13,8 @@ _PIECE_FRAMES = 10_000
 
 def cmvn_stats(feats: Array) -> Array:
     """Kaldi's [2, dim + 1] statistics: sums and the count, then sums of squares."""
-    stats = np.zeros((2, feats.shape[1] + 1))
-    stats[0, :-1] = feats.sum(axis=0, dtype=np.float64)
-    stats[1, :-1] = np.square(feats, dtype=np.float64).sum(axis=0)
+    stats, exact = np.zeros((2, feats.shape[1] + 1)), feats.astype(np.float64)
+    stats[0, :-1], stats[1, :-1] = np.einsum("td->d", exact), np.einsum("td,td->d", exact, exact)
     stats[0, -1] = len(feats)
     return stats
 
@@ -61,7 +59,8 @@ class Pipeline:
         if self.norm_vars:
             scale = np.maximum(stats[1, :-1] / stats[0, -1] - mean**2, _VARIANCE_FLOOR) ** -0.5
         mean[list(self.skip_dims)], scale[list(self.skip_dims)] = 0, 1
-        return (feats - mean.astype(np.float32)) * scale.astype(np.float32)
+        centred = feats - mean.astype(np.float32)
+        return centred * scale.astype(np.float32) if self.norm_vars else centred
 
     def stack(self, feats: Array) -> Array:
         """[frames, blocks x dim]: deltas or spliced frames, with the edge frames repeated."""
@@ -69,8 +68,8 @@ class Pipeline:
         left = window // 2 if self.matrix is None else self.left_context
         padded = feats.take(np.arange(-left, len(feats) + window - 1 - left), axis=0, mode="clip")
         if self.matrix is not None:
-            return sliding_window_view(padded.ravel(), window * feats.shape[1])[:: feats.shape[1]].copy()
-        neighbours = sliding_window_view(padded.ravel(), feats.size)[:: feats.shape[1]].copy()
+            return windows(padded.ravel(), window * feats.shape[1], feats.shape[1]).copy()
+        neighbours = windows(padded.ravel(), feats.size, feats.shape[1]).copy()
         blocks = (self.filters @ neighbours).reshape(-1, *feats.shape)
         return np.ascontiguousarray(blocks.transpose(1, 0, 2)).reshape(len(feats), -1)
 

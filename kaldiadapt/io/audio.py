@@ -51,7 +51,7 @@ class Recording:
         return len(self.samples) / self.rate
 
 
-def _data_chunk(data: bytes | bytearray) -> tuple[int, int, int] | None:
+def _data_chunk(data: memoryview) -> tuple[int, int, int] | None:
     """Of a WAV file: where its samples start, how many bytes they claim, and the bytes of a second."""
     place, per_second = 12, 0
     while data[:4] == b"RIFF" and data[8:12] == b"WAVE" and place + 8 <= len(data):
@@ -66,8 +66,7 @@ def _data_chunk(data: bytes | bytearray) -> tuple[int, int, int] | None:
 
 def _mended(data: Buffer, offset: int) -> tuple[bytearray, float, tuple[str, ...]]:
     """The bytes with a header that tells their true length, the seconds that are missing, and what was repaired."""
-    head = data[offset : offset + _LONGEST_HEADER]
-    if (chunk := _data_chunk(head)) is None:
+    if (chunk := _data_chunk(memoryview(data)[offset : offset + _LONGEST_HEADER])) is None:
         return bytearray(data[offset:]), 0.0, ()
     start, claimed, per_second = chunk
     present, missing, repairs = len(data) - offset - start, 0.0, []
@@ -80,7 +79,7 @@ def _mended(data: Buffer, offset: int) -> tuple[bytearray, float, tuple[str, ...
     elif offset == 0 and present - claimed > per_second // 10 and not has_more_chunks:
         claimed = present
         repairs.append("have a WAV header that tells too short a length; all the samples were read")
-    mended = bytearray(data[offset : offset + start + claimed])
+    mended = bytearray(memoryview(data)[offset : offset + start + claimed])
     struct.pack_into("<I", mended, 4, min(len(mended) - 8, 2**32 - 1))
     struct.pack_into("<I", mended, start - 4, min(claimed, 2**32 - 1))
     return mended, missing, tuple(repairs)

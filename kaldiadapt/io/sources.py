@@ -74,7 +74,7 @@ class Resolver:
                 raise bad_input(where, f"'{target}' is a command, and --no-pipes forbids those", "Store it in a file")
             return Location(target, 0, parts["ranges"] or "", self._command_folder(target))
         if target not in self._found:
-            found = next((folder / target for folder in self._folders if (folder / target).exists()), None)
+            found = next(filter(Path.exists, (folder / target for folder in self._folders)), None)
             if found is None and (beside := self._scp.parent / Path(target).name).suffix == ".ark":
                 is_ours = (self._scp.parent / "kaldiadapt.json").exists()  # of a release that did not record its place
                 found = beside if is_ours and beside.is_file() else None
@@ -89,6 +89,11 @@ class Resolver:
         return next((f for f in self._folders if any((f / name).is_file() for name in relative)), self._folders[0])
 
 
+def _mapped(path: str) -> Buffer:
+    with open(path, "rb", buffering=0) as file:
+        return mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) if file.read(1) else b""
+
+
 class Source:
     """The bytes of a file or pipe, mapped and not loaded. `path` is a plain file that holds them."""
 
@@ -98,12 +103,11 @@ class Source:
         if isinstance(target, str) and target.endswith("|"):
             self._run(target[:-1], folder)
         try:
-            with open(self.path, "rb") as file:
-                if file.read(2) == b"\x1f\x8b":
-                    file.seek(0)
+            self.data = _mapped(self.path)
+            if self.data[:2] == b"\x1f\x8b":
+                with open(self.path, "rb") as file:
                     self._unzip(file)
-            with open(self.path, "rb") as file:
-                self.data: Buffer = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) if file.read(1) else b""
+                self.data = _mapped(self.path)
         except (FileNotFoundError, PermissionError, IsADirectoryError, NotADirectoryError) as error:
             raise bad_input(self.name, f"cannot be read ({error.strerror})", "Check the path") from None
 

@@ -1,6 +1,7 @@
 """Typed records as bundles, for what jobs are sent and send back. Only our own dataclasses are ever built."""
 
 import dataclasses
+import functools
 import importlib
 import math
 from pathlib import Path
@@ -13,7 +14,7 @@ from kaldiadapt.io.bundles import Bundle, damaged_if_odd, read_bundle, write_bun
 
 _KIND = "kaldiadapt-work"
 _COLLECTIONS: dict[str, type] = {"tuple": tuple, "set": set, "frozenset": frozenset}
-_LARGE_BYTES = 1 << 16
+_LARGE_BYTES = 1 << 20
 _SMALL = "small"  # the bytes of all lesser arrays, since each member of a bundle costs time
 
 
@@ -21,6 +22,7 @@ def qualified_name(thing: Any) -> str:
     return f"{thing.__module__}:{thing.__qualname__}"
 
 
+@functools.cache
 def named(name: str) -> Any:
     """The class or function of this package that `qualified_name` gave."""
     module, _, attribute = name.partition(":")

@@ -44,3 +44,9 @@ class Posteriors:
     def scaled(self, factors: Array) -> "Posteriors":
         """Each entry's weight times its factor."""
         return replace(self, weights=(self.weights * factors).astype(np.float32))
+
+    def without_zeros(self) -> "Posteriors":
+        kept = self.weights != 0
+        return (
+            self if kept.all() else Posteriors(self.num_frames, self.frames[kept], self.ids[kept], self.weights[kept])
+        )

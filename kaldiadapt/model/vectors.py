@@ -12,9 +12,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-BLOCK = 32  # frames
-_HAS_WIDE_REGISTERS = bool(binding.get_host_cpu_features().get("avx512f"))
-TILE = 8 if _HAS_WIDE_REGISTERS else 6  # Gaussians whose sums fit the registers
+# Frames, and Gaussians whose sums for that many frames fit the registers. One sum in memory would triple the time.
+BLOCK, TILE = (32, 8) if binding.get_host_cpu_features().get("avx512f") else (16, 6)
 _FLOATS, _INTEGERS = ir.VectorType(ir.FloatType(), BLOCK), ir.VectorType(ir.IntType(32), BLOCK)
 
 
@@ -28,21 +27,19 @@ class _Code:
             for kind, value in zip(signature.args, arguments, strict=True)
         ]
 
-    def row(self, base: Any, index: Any, first: int = 0, kind: Any = _FLOATS) -> Any:
-        """The address of base[index, first:], as a vector of this kind."""
-        place = self.builder.add(self.builder.mul(index, index.type(BLOCK)), index.type(first))
-        return self.builder.bitcast(self.builder.gep(base, [place]), kind.as_pointer())
+    def row(self, base: Any, index: Any) -> Any:
+        return self.builder.gep(self.builder.bitcast(base, _FLOATS.as_pointer()), [index])
 
     def load(self, base: Any, index: Any) -> Any:
         return self.builder.load(self.row(base, index), align=4)
 
-    def spread(self, scalar: Any, kind: Any) -> Any:
-        first = self.builder.insert_element(kind(ir.Undefined), scalar, ir.IntType(32)(0))
-        return self.builder.shuffle_vector(first, kind(ir.Undefined), ir.VectorType(ir.IntType(32), kind.count)(None))
+    def spread(self, scalar: Any) -> Any:
+        first = self.builder.insert_element(_FLOATS(ir.Undefined), scalar, ir.IntType(32)(0))
+        return self.builder.shuffle_vector(first, _FLOATS(ir.Undefined), _INTEGERS(None))
 
     def multiply_add(self, a: Any, b: Any, c: Any) -> Any:
-        kind = ir.FunctionType(a.type, [a.type] * 3)
-        function = cgutils.get_or_insert_function(self.builder.module, kind, f"llvm.fmuladd.v{a.type.count}f32")
+        kind = ir.FunctionType(_FLOATS, [_FLOATS] * 3)
+        function = cgutils.get_or_insert_function(self.builder.module, kind, f"llvm.fmuladd.v{BLOCK}f32")
         return self.builder.call(function, [a, b, c])
 
     def larger(self, a: Any, b: Any) -> Any:
@@ -85,18 +82,15 @@ def score_tile(_: Any, natural: Any, inputs: Any, scores: Any, count: Any, width
         for size in range(1, TILE + 1):
             switch.add_case(count.type(size), case := b.append_basic_block())
             b.position_at_end(case)
-            # With 16 registers, more than two Gaussians take half a block at a time. One spilled sum triples the time.
-            kind = ir.VectorType(ir.FloatType(), BLOCK if _HAS_WIDE_REGISTERS or size <= 2 else BLOCK // 2)
+            sums = [cgutils.alloca_once_value(b, _FLOATS(0.0)) for _ in range(size)]
             rows = [b.gep(natural, [b.mul(width, width.type(row))]) for row in range(size)]
-            for first in range(0, BLOCK, kind.count):
-                sums = [cgutils.alloca_once_value(b, kind(0.0)) for _ in range(size)]
-                with cgutils.for_range(b, width) as loop:
-                    values = b.load(code.row(inputs, loop.index, first, kind), align=4)
-                    for total, row in zip(sums, rows, strict=True):
-                        weight = code.spread(b.load(b.gep(row, [loop.index])), kind)
-                        b.store(code.multiply_add(weight, values, b.load(total)), total)
-                for row, total in enumerate(sums):
-                    b.store(b.load(total), code.row(scores, count.type(row), first, kind), align=4)
+            with cgutils.for_range(b, width) as loop:
+                values = code.load(inputs, loop.index)
+                for total, row in zip(sums, rows, strict=True):
+                    weight = code.spread(b.load(b.gep(row, [loop.index])))
+                    b.store(code.multiply_add(weight, values, b.load(total)), total)
+            for row, total in enumerate(sums):
+                b.store(b.load(total), code.row(scores, count.type(row)), align=4)
             b.branch(done)
         b.position_at_end(done)
 

@@ -23,6 +23,7 @@ _NODE, _NEXT, _WORDS, _LEXICON, _HISTORY = range(5)  # columns of a junction; hi
 _NODES, _ARCS, _JUNCTIONS = range(3)  # places in `counts`
 _FINISHED = -1  # as a state of the lexicon: only right context is still owed
 _FULL = -9
+_KNOWN_CONTEXTS = 1 << 15
 
 
 class _Flat(NamedTuple):
@@ -52,6 +53,7 @@ class _Work(NamedTuple):
     sources: Array
     arcs: Array
     finals: Array  # of each junction
+    known: Array  # a hash table; a row has phones in context, and then their transition-states and how many
 
 
 @compiled_bare
@@ -133,9 +135,21 @@ def _step(
     if window[centre] == 0:
         _add_arc(work, row[_NODE], nothing, nothing, cost, target)
         return 0
+    digest = nothing
     for place in range(hmms.width):
         work.phones[place] = window[len(window) - 2 * (hmms.width - place)]
-    size = transition_states(hmms, work.phones, work.states)
+        digest = digest * 40_503 + work.phones[place]
+    known, is_known = work.known[digest % _KNOWN_CONTEXTS], True
+    for place in range(hmms.width):
+        is_known &= known[place] == work.phones[place]
+        known[place] = work.phones[place]
+    if not is_known:
+        known[-1] = transition_states(hmms, work.phones, work.states)
+        for state in range(known[-1]):
+            known[hmms.width + state] = work.states[state]
+    size = known[-1]
+    for state in range(size):
+        work.states[state] = known[hmms.width + state]
     if size > 0:
         _add_hmm(work, hmms, costs, size, row[_NODE], label, cost, target)
     return min(size, 0)
@@ -198,6 +212,7 @@ def word_chain(words: Sequence[int], final: int | None = None) -> Graph:
 class TranscriptCompiler:
     def __init__(self, lexicon: Graph, tree: PhoneticTree, transitions: TransitionModel, costs: Array) -> None:
         self._lexicon, self._hmms, self._costs = _flat(lexicon), flat_hmms(tree, transitions), costs
+        self._known = np.zeros((_KNOWN_CONTEXTS, tree.width + self._hmms.classes.shape[1] + 1), np.int64)
 
     def expand(self, text: Graph) -> Expansion:
         """`text` has words as output labels. Its input labels become the output labels of the result."""
@@ -214,6 +229,7 @@ class TranscriptCompiler:
                 np.empty(16 * room, np.int32),
                 np.empty(16 * room, ARC),
                 np.empty(room),
+                self._known,
             )
             if (fault := _expand(flat, self._lexicon, hmms, self._costs, work)) != _FULL:
                 break

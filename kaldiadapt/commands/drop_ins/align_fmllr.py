@@ -1,16 +1,13 @@
 """In place of steps/align_fmllr.sh and steps/align_fmllr_lats.sh."""
 
 import re
-from collections.abc import Iterable
 from pathlib import Path
 
 from kaldiadapt.arrays import Array
 from kaldiadapt.drivers.command import running
-from kaldiadapt.drivers.last_pass import PassResults, batches, last_pass, search_utterances
+from kaldiadapt.drivers.last_pass import PassResults, last_pass
 from kaldiadapt.drivers.pipeline import run_stages
 from kaldiadapt.drivers.stock_transforms import (
-    aligned_speakers,
-    plain_estimate,
     write_stock_transforms,
     write_transforms,
 )
@@ -18,9 +15,11 @@ from kaldiadapt.errors import bad_input
 from kaldiadapt.io.expdir import EXP_FILES, SpeakerTransforms, write_system
 from kaldiadapt.io.job_files import JobFiles
 from kaldiadapt.io.text import read_text, write_text
+from kaldiadapt.methods.fmllr.learner import GlobalFmllrLearner
+from kaldiadapt.model.transforms import identity
 from kaldiadapt.runtime.inputs import Inputs
-from kaldiadapt.runtime.jobs import Jobs, Runner
-from kaldiadapt.runtime.labelling import SearchFor, SearchResults
+from kaldiadapt.runtime.jobs import Jobs
+from kaldiadapt.runtime.labelling import SearchFor, joined
 from kaldiadapt.runtime.notes import Notes, Result
 from kaldiadapt.runtime.request import Request
 from kaldiadapt.runtime.transcribed import Transcribed
@@ -28,13 +27,14 @@ from kaldiadapt.runtime.transcribed import Transcribed
 _STOCK_FILES = "|".join([r"num_jobs|(ali|pre_ali|lat|fsts)\.\d+\.gz|trans\.\d+", *map(re.escape, EXP_FILES)])
 
 
-def first_alignment(inputs: Transcribed, utts: list[str]) -> SearchResults:
-    return search_utterances(inputs, utts, lambda _: inputs.system.unadapted, SearchFor.PATH)
-
-
-def _plain_transforms(runner: Runner[Transcribed]) -> Iterable[Array]:
-    step = runner.run("first", first_alignment, batches(list(runner.inputs.data.speaker_of)))
-    return runner.run("fmllr", plain_estimate, aligned_speakers(runner.inputs, PassResults(step, runner.out.work)))
+def plain_estimate(inputs: Transcribed, utts: list[str]) -> Array:
+    """The stock script's transform: one alignment, one round, no prior, and the identity below the minimum count."""
+    learner, model = GlobalFmllrLearner(inputs.system, inputs.settings), inputs.system.unadapted
+    speech = inputs.label(model, utts, Notes(), is_first=False, needs=SearchFor.PATH)  # the last pass reports faults
+    for feats, states in joined(speech, learner.group_frames):
+        learner.add(learner.collect(model, feats, states), len(feats))
+    transform = learner.estimate().model.transform
+    return identity(inputs.system.gmm.dim) if transform is None else transform
 
 
 def _earlier_transforms(inputs: Inputs, folder: Path) -> list[Array]:
@@ -58,7 +58,10 @@ def align_fmllr(
         if inputs.plan.method:
             run_stages(runner, Notes(), stands_alone=False)
         else:
-            transforms = _earlier_transforms(inputs, out) if keeps_transforms else _plain_transforms(runner)
+            speakers = list(inputs.data.utterances_of.values())
+            transforms = (
+                _earlier_transforms(inputs, out) if keeps_transforms else runner.run("fmllr", plain_estimate, speakers)
+            )
             write_transforms(files, inputs.data.utterances_of, transforms)
         outcomes = PassResults(last_pass(runner, staging), runner.out.work)
         outcomes.notes.account_for(inputs.data)

@@ -111,13 +111,12 @@ class ClassStats(Statistics):
 
 def collect(gmm: GmmSet, tree: RegressionTree, feats: Array, gaussians: Posteriors) -> ClassStats:
     """Statistics of each leaf. The Gaussians of a leaf that share a frame are summed before the costly product."""
-    dim, extended = gmm.dim, with_ones(feats)
-    cells, cell_of = np.unique(
-        tree.leaf_of_gauss[gaussians.ids].astype(np.int64) * len(feats) + gaussians.frames, return_inverse=True
-    )
+    dim, extended, gaussians = gmm.dim, with_ones(feats), gaussians.without_zeros()
+    leaves = tree.leaf_of_gauss[gaussians.ids]
+    cells, cell_of = np.unique(leaves.astype(np.int64) * len(feats) + gaussians.frames, return_inverse=True)
     mixed = weighted_sums(gmm.natural, gaussians.ids, cell_of, gaussians.weights, len(cells))
     stats = ClassStats.empty(tree.num_leaves, dim)
-    stats.count += np.bincount(tree.leaf_of_gauss[gaussians.ids], gaussians.weights, tree.num_leaves)
+    stats.count += np.bincount(leaves, gaussians.weights, tree.num_leaves)
     bounds = np.searchsorted(cells, np.arange(tree.num_leaves + 1) * len(feats))
     for leaf in np.flatnonzero(np.diff(bounds)):
         span = slice(bounds[leaf], bounds[leaf + 1])
