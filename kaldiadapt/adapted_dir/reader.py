@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from kaldiadapt.adapted_dir.results import UNADAPTED, ModelSpec
-from kaldiadapt.adapted_dir.state import STATE_KIND, SharedState, restore_learner, speaker_stats
+from kaldiadapt.adapted_dir.state import STATE_KIND, SharedState, group_stats, restore_learner, speaker_stats
 from kaldiadapt.adapted_dir.word_counts import WordCounts
 from kaldiadapt.caching import cached_on_first_argument
 from kaldiadapt.errors import bad_input, require_choice
@@ -19,7 +19,7 @@ from kaldiadapt.io.regtrees import parse_class_transforms, parse_regtree
 from kaldiadapt.io.tables import Archives, numbered_files
 from kaldiadapt.io.tokens import read_object
 from kaldiadapt.methods.auto.chains import Chain
-from kaldiadapt.methods.auto.speaker import SpeakerChains, cohort_without
+from kaldiadapt.methods.auto.speaker import OtherSpeakers, SpeakerChains, cohort_without
 from kaldiadapt.methods.auto.statistics import Enrolment, SparseMoments, SpeakerStats
 from kaldiadapt.methods.learner import Learner
 from kaldiadapt.methods.profile.tree import ProfileTree
@@ -195,16 +195,25 @@ class Adaptation:
         return ProfileTree(self._start(start).system, self.shared.cepstral, self.settings.profile)
 
     @cached_on_first_argument(1)
+    def _others(self, key: str) -> OtherSpeakers | None:
+        """The cohort without this speaker, or without the group whose statistics they keep."""
+        gmm = self.system.gmm
+        own = (
+            group_stats(self._state(key), gmm) if self.specs[key].group else self._speaker_stats(key).contribution(gmm)
+        )
+        return cohort_without(self.shared.cohort, own)
+
+    @cached_on_first_argument(1)
     def _fold_models(self, key: str) -> Callable[[int | None], AcousticModel]:
-        spec, own = self.specs[key], self._speaker_stats(key)
+        spec = self.specs[key]
         chain, start = Chain.named(str(spec.basis)), self._start(spec.start)
         self.shared.lend_trees(self.system)
         profile = None if spec.node is None else self.profile_tree(None).node_model(spec.node).gmm
-        others = cohort_without(self.shared.cohort, own, self.system.gmm) if chain.has_cohort else None
+        others = self._others(spec.group or key) if chain.has_cohort else None
         is_transformed = chain.transform or (chain.source == "start" and start.model.transforms)
         transforms = self._transforms(key) if is_transformed else FeatureTransforms()
         chains = SpeakerChains(start, self.settings, others, profile)
-        return chains.fold_models(chain, transforms, own if spec.refined else None, is_final=True)
+        return chains.fold_models(chain, transforms, self._speaker_stats(key) if spec.refined else None, is_final=True)
 
     @cached_on_first_argument(2)
     def model(self, key: str) -> AcousticModel:

@@ -26,6 +26,7 @@ class ModelSpec:
     basis: str | None = None  # the stages that `auto` chose before pooled
     refined: bool = False  # whether it chose pooled too
     fold: int | None = None  # the one that is held out
+    group: str | None = None  # whose state holds what the cohort leaves out, if that is more than the speaker
 
     def plain(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if value is not None and value is not False}

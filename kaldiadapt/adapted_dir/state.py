@@ -85,6 +85,14 @@ def speaker_stats(stored: Arrays, system: System) -> SpeakerStats:
     return SpeakerStats(folds, entry, _moments(stored, "_enrolled", gmm) if "sums_enrolled" in stored else None)
 
 
+def group_arrays(own: Cohort) -> Arrays:
+    return prefixed(packed(vars(own)), "group.")
+
+
+def group_stats(stored: Arrays, gmm: GmmSet) -> Cohort:
+    return Cohort(**unpacked(under(stored, "group."), max(gmm.num_gauss, gmm.dim)))
+
+
 def _prior(arrays: Arrays, gmm: GmmSet) -> SpeakerPrior:
     frames, neighbours, correlations = arrays["frames"], arrays["neighbours"], arrays["correlations"]
     fits = frames.shape == gmm.means.shape and neighbours.shape == correlations.shape

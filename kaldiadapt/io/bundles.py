@@ -18,7 +18,7 @@ import numpy as np
 from kaldiadapt.arrays import Array
 from kaldiadapt.errors import KaldiAdaptError, bad_input
 
-_VERSIONS = {"kaldiadapt-adaptation": 4, "kaldiadapt-online": 2, "kaldiadapt-words": 2}  # the others are at 1
+_VERSIONS = {"kaldiadapt-adaptation": 5, "kaldiadapt-online": 2, "kaldiadapt-words": 2}  # the others are at 1
 _HEADER = "header.json"
 
 

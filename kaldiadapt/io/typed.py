@@ -14,7 +14,7 @@ from kaldiadapt.io.bundles import Bundle, damaged_if_odd, read_bundle, write_bun
 
 _KIND = "kaldiadapt-work"
 _COLLECTIONS: dict[str, type] = {"tuple": tuple, "set": set, "frozenset": frozenset}
-_LARGE_BYTES = 1 << 20
+_LARGE_BYTES = 1 << 17
 _SMALL = "small"  # the bytes of all lesser arrays, since each member of a bundle costs time
 
 

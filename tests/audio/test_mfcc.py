@@ -61,6 +61,15 @@ def test_dither_has_its_strength_and_its_seed():
     assert np.array_equal(compute_mfcc(silence, options, 7), compute_mfcc(silence, options, 7))
 
 
+def test_dither_is_like_fresh_white_noise():
+    silence, noise = np.zeros(1_600_000), np.random.default_rng(0).standard_normal(1_600_000)
+    ours, fresh = compute_mfcc(silence, MfccOptions(dither=1)), compute_mfcc(noise, MfccOptions(dither=0))
+    assert_allclose(ours.std(axis=0), fresh.std(axis=0), rtol=0.1)
+    assert (np.abs(ours.mean(axis=0) - fresh.mean(axis=0)) < 0.2 * fresh.std(axis=0)).all()
+    assert len(np.unique(ours, axis=0)) > 0.95 * len(ours)
+    assert abs(np.corrcoef(ours[:, 1], compute_mfcc(silence, MfccOptions(dither=1), 1)[:, 1])[0, 1]) < 0.05
+
+
 @needs_kaldi
 @pytest.mark.parametrize("changes", [*CHANGES, {"subtract_mean": True}])
 def test_every_option_gives_kaldis_values_under_a_warp(tmp_path, changes):

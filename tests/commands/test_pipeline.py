@@ -14,7 +14,6 @@ from kaldiadapt.drivers.auto import passes
 from kaldiadapt.drivers.auto.progress import Progress
 from kaldiadapt.io.datadir import DataDir
 from kaldiadapt.io.expdir import read_system
-from kaldiadapt.methods.auto.speaker import cohort_without
 from kaldiadapt.model.posteriors import Posteriors
 from kaldiadapt.model.transforms import ClassTransforms, FeatureTransforms, apply_transform, identity
 from kaldiadapt.runtime.labelling import Untranscribed
@@ -186,7 +185,7 @@ def assert_cohorts_hold_just_the_others(folder):
     gmm, stats = result.system.gmm, {key: result._speaker_stats(key) for key in result.reports}
     users = [key for key in stats if "cohort" in result.specs[key].basis]
     for key in users:
-        counts = cohort_without(result.shared.cohort, stats[key], gmm).sums[:, -1]
+        counts = result._others(key).stats.sums[:, -1]
         mine = stats[key].contribution(gmm).sums[:, -1]
         assert (result.shared.cohort.sums[:, -1] >= mine - 1e-2).all()
         if len(users) == len(stats):
@@ -213,11 +212,11 @@ def test_a_dropped_pass_leaves_the_cohort_that_the_kept_decision_rests_on(toy, t
     label, choose = passes._Passes._label, passes.choose
 
     def without_cohort_later(inputs, unit, shared):
-        return choose(inputs, unit, replace(shared, cohort=None, cepstral=None) if unit[0].decision else shared)
+        return choose(inputs, unit, replace(shared, cohort=None, cepstral=None) if unit.speaker.decision else shared)
 
-    def worse_for_x(self, number, *rest):
-        found = label(self, number, *rest)
-        change = {key: 0 if number < 2 else -1e3 if key == "x" else 1e3 for key in found}
+    def worse_for_x(self, step, *rest):
+        found = label(self, step, *rest)
+        change = {key: 0 if step != "label2" else -1e3 if key == "x" else 1e3 for key in found}
         return {
             key: replace(one, scores={u: x + change[key] for u, x in one.scores.items()}) for key, one in found.items()
         }

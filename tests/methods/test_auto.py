@@ -139,9 +139,9 @@ def test_a_long_speakers_statistics_hold_the_speech_that_the_choice_did_not_see(
 def test_a_pass_whose_score_falls_is_not_kept(toy, tmp_path, monkeypatch):
     label = passes._Passes._label
 
-    def worse_after_one(self, number, *rest):
-        loss = 1e6 if number == 2 else 0
-        found = label(self, number, *rest).items()
+    def worse_after_one(self, step, *rest):
+        loss = 1e6 if step == "label2" else 0
+        found = label(self, step, *rest).items()
         return {key: replace(one, scores={utt: x - loss for utt, x in one.scores.items()}) for key, one in found}
 
     runs = {"one": settings(auto={"passes": 1}), "two": settings(auto={"passes": 2, "min_gain": 0})}

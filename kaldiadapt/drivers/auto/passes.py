@@ -1,7 +1,6 @@
 """The passes of `auto`: label the speech, choose, label it again with held-out models, and repeat while it pays."""
 
 from collections import Counter
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -9,24 +8,28 @@ import numpy as np
 from kaldiadapt.adapted_dir.models import models_of, start_at, start_key
 from kaldiadapt.adapted_dir.results import ModelSpec, SpeakerResult, StageResult
 from kaldiadapt.adapted_dir.state import SharedState
-from kaldiadapt.drivers.auto.choosing import choose, normalised_stats, result_of
+from kaldiadapt.drivers.auto.choosing import Chooser, choose, cohort_part, result_of
 from kaldiadapt.drivers.auto.labelling import Task, best_start, label_part
-from kaldiadapt.drivers.auto.progress import Decision, Progress
+from kaldiadapt.drivers.auto.progress import CohortPart, Decision, Progress
 from kaldiadapt.drivers.groups import Group, groups_of
 from kaldiadapt.drivers.profile_build import tree_for
 from kaldiadapt.errors import KaldiAdaptError, log
 from kaldiadapt.methods.auto.acoustic_scale import acoustic_scale
+from kaldiadapt.methods.auto.chains import Chain
 from kaldiadapt.methods.auto.speaker import build_common_parts, regtree_sizes_of_auto
-from kaldiadapt.methods.auto.statistics import SpeakerStats
 from kaldiadapt.methods.profile.cepstral_model import CepstralModel
 from kaldiadapt.methods.report import Report
 from kaldiadapt.methods.statistics import summed
 from kaldiadapt.runtime.jobs import Runner
 from kaldiadapt.runtime.labelling import LabellingInputs
 from kaldiadapt.runtime.notes import Notes
-from kaldiadapt.runtime.steps import Mapped, Stored, chunks
+from kaldiadapt.runtime.steps import Mapped, Stored, chunks, evenly
 
 _FIRST_UNIT_UTTERANCES, _ENOUGH_UNITS = 4, 100  # little speech is cut finer, so that no job waits long for the last
+_ALIGNED_UNIT_UTTERANCES = 16
+_FEWEST_GROUPS, _LARGEST_GROUP = 16, 12  # of speakers, who are left out of the cohort together
+_SAMPLED_SPEAKERS, _REALIGNED_SPEAKERS = 12, 6
+_FEW_MOVED = 0.08  # of frames, to another phone; 0.05 on speech that the model fits, and 0.2 over a noisy telephone
 _MOST_UNITS = 64  # for each speaker
 _UNIT_FRAMES, _QUICK_UNIT_FRAMES = 2000, 5000  # a unit loads its speaker again, which its searches must outweigh
 Decisions = dict[str, Stored[Decision]]
@@ -51,6 +54,7 @@ class _Passes:
         self.notes: dict[str, Notes] = {}
         self.speakers: dict[str, Progress] = {}
         self._is_cohort_useless = False
+        self._group_size, self._keepers = 1, dict[Stored[CohortPart], str]()
         self.acwt: float | None = None
 
     @property
@@ -64,8 +68,8 @@ class _Passes:
     def _teams(self) -> list[list[Progress]]:
         return [self.active] if self.is_joint else [[one] for one in self.active]
 
-    def _label(self, number: int, tasks: list[Task], shared: SharedState) -> dict[str, Progress]:
-        step, speakers = self._runner.run(f"label{number}", label_part, tasks, shared), dict[str, Progress]()
+    def _label(self, name: str, tasks: list[Task], shared: SharedState) -> dict[str, Progress]:
+        step, speakers = self._runner.run(name, label_part, tasks, shared), dict[str, Progress]()
         for task, file, part in zip(tasks, step.files, step, strict=True):
             so_far = speakers.get(task.key, Progress(task.key, decision=task.decision))
             speakers[task.key] = so_far.with_more(file, part.labels)
@@ -76,27 +80,47 @@ class _Passes:
         return speakers
 
     def first(self, groups: list[Group]) -> None:
-        tasks, size = [], min(_FIRST_UNIT_UTTERANCES, len(self._inputs.data.speaker_of) // _ENOUGH_UNITS)
+        most = _ALIGNED_UNIT_UTTERANCES if self._inputs.has_transcripts else _FIRST_UNIT_UTTERANCES
+        tasks, size = [], min(most, len(self._inputs.data.speaker_of) // _ENOUGH_UNITS)
         for group, start in zip(groups, self._runner.run("probe", best_start, groups, self.shared), strict=True):
             places = np.array_split(np.arange(len(group.utts)), min(len(group.utts), self._inputs.settings.auto.folds))
             parts = [group.utts[part[0] : part[-1] + 1] for part in places]
             tasks += _tasks(Task(group.key, {}, start=start), parts, size)
-        self.speakers = self._label(0, tasks, self.shared)
+        self.speakers = self._label("label0", tasks, self.shared)
+        self._group_size = min(-(-len(self.active) // _FEWEST_GROUPS), _LARGEST_GROUP)
+
+    def _gather_cohort(self, number: int) -> tuple[SharedState, dict[str, Stored[CohortPart]]]:
+        """Each speaker's model leaves out their group. One such model for each speaker would take most of the time."""
+        groups = chunks(self.active, self._group_size)
+        earlier = (group[0].decision.load().part if group[0].decision else None for group in groups)
+        step = self._runner.run(f"cohort{number}", cohort_part, list(zip(groups, earlier, strict=True)), self.shared)
+        parts = {one.key: file for group, file in zip(groups, step.files, strict=True) for one in group}
+        return replace(self.shared, cohort=summed(part.stats for part in step)), parts
+
+    def _choose(self, name: str, units: list[Chooser], shared: SharedState) -> tuple[Decisions, list[Chain]]:
+        """Also gives the chains that were chosen."""
+        step = self._runner.run(name, choose, units, shared)
+        files = {unit.speaker.key: file for unit, file in zip(units, step.files, strict=True)}
+        return files, list(dict.fromkeys(one.selection.chain for one in step))
 
     def _decide(self, number: int) -> tuple[SharedState, Decisions]:
-        shared, active = self.shared, self.active
-        entered: Sequence[Stored[SpeakerStats] | None] = [None] * len(active)
-        if self.is_joint:
-            step = self._runner.run(f"cohort{number}", normalised_stats, active, shared)
-            entered = step.files
-            shared = replace(shared, cohort=summed(own.contribution(self._inputs.system.gmm) for own in step))
-        decisions = self._runner.run(f"choose{number}", choose, list(zip(active, entered, strict=True)), shared)
-        chains = (one.selection.chain for one in decisions)
+        """Of many speakers, a sample tries every chain. The others try just those that some of the sample chose."""
+        shared, parts = self._gather_cohort(number) if self.is_joint else (self.shared, {})
+        sample, paths = self.active, self._inputs.paths
+        if self.is_joint and paths.earlier is None:
+            sample = evenly(sample, _SAMPLED_SPEAKERS)
+            worst = min(one.fit for one in sample)  # whoever fits worse may need a chain that none of them does
+            sample = [one for one in self.active if one in sample or one.fit < worst]
+        decisions, chains = self._choose(
+            f"choose{number}", [Chooser(one, parts.get(one.key)) for one in sample], shared
+        )
+        if rest := [Chooser(one, parts[one.key], tuple(chains)) for one in self.active if one.key not in decisions]:
+            decisions |= self._choose(f"follow{number}", rest, shared)[0]
         if self.is_joint and not any(chain.has_cohort or chain.source == "profile" for chain in chains):
             # The speakers are like those of training, and go on one by one. Any whose pass is dropped goes back to a
             # decision that may rest on the earlier cohort, so that one stays.
             self._is_cohort_useless, shared = True, self.shared
-        return shared, {one.key: file for one, file in zip(active, decisions.files, strict=True)}
+        return shared, decisions
 
     def _near_speakers(self) -> set[str]:
         """Those who have gained so little since the last search of the whole graph that its lattices still serve."""
@@ -141,15 +165,32 @@ class _Passes:
         if inputs.decoder.keeps_lattices:
             self.acwt = acoustic_scale(total, frames, inputs.search.acwt)
 
+    def _end_with(self, shared: SharedState, decisions: Decisions) -> None:
+        self.shared = shared
+        self.speakers |= {
+            key: replace(self.speakers[key], decision=file, has_converged=True) for key, file in decisions.items()
+        }
+
     def next(self, number: int, *, is_last: bool) -> None:
-        shared, decisions = self._decide(number)
-        if is_last and (number == 1 or self._inputs.has_transcripts):  # a further pass would change nothing
-            self.shared = shared
-            self.speakers |= {key: replace(self.speakers[key], decision=file) for key, file in decisions.items()}
+        inputs, (shared, decisions) = self._inputs, self._decide(number)
+        if is_last and (number == 1 or inputs.has_transcripts):  # a further pass would change nothing
+            self._end_with(shared, decisions)
             return
-        near = set(decisions) if is_last else self._near_speakers()
-        tasks = [task for one in self.active for task in self._schedule(one, decisions[one.key], one.key in near)]
-        after = self._label(number, tasks, shared)
+        near, after = set(decisions) if is_last else self._near_speakers(), dict[str, Progress]()
+
+        def relabel(name: str, speakers: list[Progress]) -> dict[str, Progress]:
+            tasks = [task for one in speakers for task in self._schedule(one, decisions[one.key], one.key in near)]
+            return self._label(f"{name}{number}", tasks, shared)
+
+        if inputs.has_transcripts and inputs.holds_out and not inputs.plan.independent:
+            # The result is boundaries. If realigning a few speakers hardly moves theirs, neither would learning again.
+            sample = evenly(self.active, _REALIGNED_SPEAKERS)
+            after = relabel("trial", sample)
+            moved = sum(after[one.key].frames_moved(one, inputs.system.transitions.phone_of_id) for one in sample)
+            if moved < _FEW_MOVED * sum(one.frames for one in after.values()):
+                self._end_with(shared, decisions)
+                return
+        after |= relabel("label", [one for one in self.active if one.key not in after])
         if number == 1:
             self._choose_acwt(after)
         for team in self._teams():
@@ -159,7 +200,10 @@ class _Passes:
     def result(self, speaker: Progress) -> SpeakerResult:
         inputs, key, symbols = self._inputs, speaker.key, self._inputs.lang.words
         if speaker.decision is not None:
-            result = result_of(inputs, speaker.decision.load())
+            decision, keeper = speaker.decision.load(), None
+            if decision.part is not None and decision.selection.chain.has_cohort and self._group_size > 1:
+                keeper = self._keepers.setdefault(decision.part, key)
+            result = result_of(inputs, decision, keeper)
         else:
             start = start_key(inputs, key)
             spec, transforms = ModelSpec(unchanged=True, start=start), start_at(inputs, start).model.transforms

@@ -9,7 +9,7 @@ import numpy as np
 
 from kaldiadapt.arrays import Array
 from kaldiadapt.methods.auto.selection import Selection
-from kaldiadapt.methods.auto.statistics import Fold, SparseMoments, SpeakerStats
+from kaldiadapt.methods.auto.statistics import Cohort, Fold, SparseMoments, SpeakerStats
 from kaldiadapt.model.posteriors import Posteriors
 from kaldiadapt.model.transforms import FeatureTransforms
 from kaldiadapt.runtime.inputs import Inputs
@@ -34,12 +34,21 @@ class PassLabels(SearchResults):
 
 
 @dataclass(frozen=True, eq=False)
+class CohortPart:
+    """What a group of speakers has added to the cohort. Each of them is adapted to the cohort without it."""
+
+    stats: Cohort
+    entries: dict[str, Array]  # the transform through which each entered
+
+
+@dataclass(frozen=True, eq=False)
 class Decision:
     key: str
     folds: list[list[str]]  # the utterances of each fold that had usable speech
     frames: int
     node: str | None  # the speaker's, in the profile tree
     selection: Selection
+    part: Stored[CohortPart] | None  # of the speaker's group
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +72,19 @@ class Progress:
         """In log-likelihood, on the utterances that both passes could use."""
         return sum(score - before.scores[utt] for utt, score in self.scores.items() if utt in before.scores)
 
+    def _phones(self, phone_of_id: Array) -> dict[str, Array]:
+        return {utt: phone_of_id[one.states.ids] for file in self.files for utt, one in file.load().labels.items()}
+
+    def frames_moved(self, before: "Progress", phone_of_id: Array) -> int:
+        """How many have another phone than in that pass, or had none."""
+        earlier = before._phones(phone_of_id)
+        return sum(int((phones != earlier.get(utt, -1)).sum()) for utt, phones in self._phones(phone_of_id).items())
+
+    @property
+    def fit(self) -> float:
+        """The latest pass's log-likelihood per frame."""
+        return sum(self.scores.values()) / self.frames
+
     @property
     def folds(self) -> list[list[str]]:
         return [list(utts) for _, utts in itertools.groupby(self.places, lambda utt: self.places[utt][0])]
@@ -85,12 +107,18 @@ class Progress:
         """Of each fold, all its speech or some."""
         return list(self._read(inputs, [utts[:: self._stride] for utts in self.folds]))
 
+    def unsampled(self, inputs: Inputs, utts: list[str]) -> Iterator[Fold]:
+        """The speech of one fold that `sample` leaves out, in pieces."""
+        rest = [utt for index, utt in enumerate(utts) if index % self._stride]
+        return self._read(inputs, chunks(rest, -(-4 * len(utts) // self._stride)))
+
     def completed(self, inputs: Inputs, sampled: SpeakerStats, transforms: FeatureTransforms) -> SpeakerStats:
         """The statistics of `sample`, with those of the speech that it left out."""
+        if self._stride == 1:
+            return sampled
         folds, num_gauss = [], inputs.system.gmm.num_gauss
         for moments, utts in zip(sampled.folds, self.folds, strict=True):
-            rest = [utt for index, utt in enumerate(utts) if index % self._stride]
-            for part in self._read(inputs, chunks(rest, -(-4 * len(utts) // self._stride))):
+            for part in self.unsampled(inputs, utts):
                 moments += SparseMoments.of(part, transforms, num_gauss)
             folds.append(moments)
         return replace(sampled, folds=folds)

@@ -6,7 +6,7 @@ weights and variances were not estimated from, though the transforms before it w
 """
 
 import itertools
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -51,25 +51,30 @@ def _parts(folds: list[Fold]) -> list[Fold]:
 
 
 def estimated_again(speaker: SpeakerChains, folds: list[Fold], entry: Array, earlier: Selection) -> Selection:
-    """The same stages, from new labels."""
-    (transforms,) = speaker.transforms(earlier.chain, [Fold.joined(folds)], [None])
-    return replace(earlier, transforms=transforms, stats=speaker.statistics(folds, entry, transforms))
+    """The same chain from new labels, for a speaker without the pooled stage."""
+    whole = [Fold.joined(folds)]
+    (transforms,) = speaker.transforms(earlier.chain, whole, [None])
+    return replace(earlier, transforms=transforms, stats=speaker.statistics(whole, entry, transforms))
 
 
-def select(speaker: SpeakerChains, folds: list[Fold], entry: Array, pooled: bool | None) -> Selection:
+def select(
+    speaker: SpeakerChains, folds: list[Fold], entry: Array, pooled: bool | None, among: Collection[Chain] = ()
+) -> Selection:
     """`entry` is the transform through which the speaker's statistics entered the cohort.
 
     `pooled` says whether that stage follows the chain. None leaves it to the held-out likelihood.
+    `among`, if given, are the only chains that compete with the unadapted model.
     """
     parts, scores, transforms = _parts(folds), {}, {}
-    for chain in speaker.candidates:
+    candidates = [chain for chain in speaker.candidates if not among or chain in (Chain(), *among)]
+    for chain in candidates:
         *held_out, transforms[chain] = speaker.transforms(chain, parts, [*range(len(parts)), None])
         scores[chain.name()] = _per_frame((speaker.model(chain, one) for one in held_out), parts)
     judged = list(range(0, len(folds), -(-len(folds) // _JUDGED_FOLDS)))
     judges = [folds[fold] for fold in judged]
 
     def with_pooled(chain: Chain) -> Selection:
-        own = speaker.statistics(folds, entry, transforms[chain])
+        own = speaker.statistics([Fold.joined(folds)] if pooled is False else folds, entry, transforms[chain])
         if pooled is False:
             return Selection(chain, False, transforms[chain], own)
         # An enrolment may be of another microphone, or badly aligned, so its statistics must earn their place too.
@@ -85,7 +90,7 @@ def select(speaker: SpeakerChains, folds: list[Fold], entry: Array, pooled: bool
 
     # An enrolment's statistics fit only the space in which they were kept.
     earlier = speaker.enrolment
-    allowed = [c for c in speaker.candidates if earlier is None or (c.transform is None) == (earlier.transform is None)]
+    allowed = [c for c in candidates if earlier is None or (c.transform is None) == (earlier.transform is None)]
     # On speech that fits poorly, any model with large variances scores well, and profile nodes have them. So the best
     # chain without a profile also gets its means adapted, and the two are compared once more.
     finalists = dict.fromkeys([best(chain for chain in allowed if chain.source != "profile"), best(allowed)])

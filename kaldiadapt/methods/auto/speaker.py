@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from kaldiadapt.methods.fmllr.single import map_transform, prior_frame, whole_mo
 from kaldiadapt.methods.mdl.learner import MdlLearner
 from kaldiadapt.methods.pooled.hierarchy import Hierarchy, adapted_weights, regtree_sizes
 from kaldiadapt.methods.pooled.learner import PooledLearner, PooledStats
-from kaldiadapt.methods.statistics import Moments, summed
+from kaldiadapt.methods.statistics import Moments
 from kaldiadapt.model.acoustic import AcousticModel
 from kaldiadapt.model.gmm import GmmSet
 from kaldiadapt.model.posteriors import Posteriors
@@ -31,10 +31,18 @@ _EMPTY = 1e-3  # a count below this is what rounding left of a subtraction
 _MOST_ENROLLED_FRAMES = 10_000.0  # as a transform's prior, since the room or the microphone may have changed
 
 
+@dataclass(eq=False)
+class OtherSpeakers:
+    """The cohort less one group of speakers, all of whom use it."""
+
+    stats: Cohort
+    gmm: GmmSet | None = None  # the system's, adapted to them, once a speaker has needed it
+
+
 class SpeakerChains:
     """Fits and builds one speaker's chains.
 
-    `others` is the cohort less this speaker, `profile` the speaker's node of the profile tree, and `known` the
+    `others` is the cohort less this speaker's group, `profile` the speaker's node of the profile tree, and `known` the
     transforms of the training speakers, [speakers, dim, dim + 1].
     """
 
@@ -42,7 +50,7 @@ class SpeakerChains:
         self,
         start: Start,
         settings: Settings,
-        others: Cohort | None = None,
+        others: OtherSpeakers | None = None,
         profile: GmmSet | None = None,
         enrolment: Enrolment | None = None,
         known: Array | None = None,
@@ -77,12 +85,18 @@ class SpeakerChains:
             self.system, self.gmm(chain), replace(settings, widening=0) if chain.source == "profile" else settings
         )
 
+    def _with_cohort(self, chain: Chain, sums: Array) -> GmmSet:
+        before = self._hierarchy(replace(chain, has_cohort=False))
+        weights = adapted_weights(before.gmm, sums[:, -1], self._settings.pooled.weight_frames)
+        return before.gmm.with_means(before.means(sums), weights)
+
     @cached_on_first_argument(16)
     def gmm(self, chain: Chain) -> GmmSet:
         if chain.has_cohort and self._others is not None:
-            before, sums = self._hierarchy(replace(chain, has_cohort=False)), self._others.sums
-            weights = adapted_weights(before.gmm, sums[:, -1], self._settings.pooled.weight_frames)
-            return before.gmm.with_means(before.means(sums), weights)
+            if chain.source != "system":
+                return self._with_cohort(chain, self._others.stats.sums)
+            self._others.gmm = self._others.gmm or self._with_cohort(chain, self._others.stats.sums)
+            return self._others.gmm
         if chain.has_cohort or (chain.source == "profile" and self._profile is None):
             raise ValueError(f"it lacks what '{chain.name()}' needs")
         if chain.source == "profile" and self._profile is not None:
@@ -120,13 +134,13 @@ class SpeakerChains:
             centre = self.enrolment.transform.astype(np.float64)
             frames += min(float(self.enrolment.moments.sums[:, -1].sum()), _MOST_ENROLLED_FRAMES)
         elif chain.has_cohort and self._others is not None:
-            centre = self._others.entry / self._others.frames
+            centre = self._others.stats.entry / self._others.stats.frames
         weights, whole = system.silence_weighted(auto.silence_weight), whole_model(system)
         stats = [estimation.collect(self.gmm(chain), whole, x, g.scaled(weights[g.ids])) for x, g in speech]
         settings = replace(self._settings.fmllr, prior_frames=frames, silence_weight=auto.silence_weight)
-        known = self._known if is_sat and not self.enrolment else None
+        known, nothing = self._known if is_sat and not self.enrolment else None, ClassStats.empty(1, system.gmm.dim)[0]
         for fold in held_out:
-            data = summed([ClassStats.empty(1, system.gmm.dim), *(s for i, s in enumerate(stats) if i != fold)])[0]
+            data = sum((part[0] for index, part in enumerate(stats) if index != fold), nothing)
             # A blend of the training speakers is nearer than the identity, and earns a firmer prior.
             blend = None if known is None else likeliest_blend(data, known, centre)
             prior = settings if blend is None else replace(settings, prior_frames=auto.blend_frames)
@@ -193,12 +207,11 @@ def regtree_sizes_of_auto(settings: Settings) -> list[int]:
     return [*regtree_sizes(settings.hierarchy), *sizes, *of_mdl]
 
 
-def cohort_without(everyone: Cohort | None, own: SpeakerStats, gmm: GmmSet) -> Cohort | None:
-    """The speaker's own errors would otherwise be learned back."""
+def cohort_without(everyone: Cohort | None, own: Cohort) -> OtherSpeakers | None:
+    """A speaker's own errors would otherwise be learned back."""
     if everyone is None:
         return None
-    mine = own.contribution(gmm)
-    sums = np.subtract(everyone.sums, mine.sums, out=mine.sums, casting="same_kind")
-    others = Cohort(sums, everyone.frames - mine.frames, everyone.entry - mine.entry)
+    sums = np.subtract(everyone.sums, own.sums, out=np.empty_like(own.sums), casting="same_kind")
+    others = Cohort(sums, everyone.frames - own.frames, everyone.entry - own.entry)
     others.sums[others.sums[:, -1] < _EMPTY] = 0
-    return others if others.frames[0] >= 1 else None
+    return OtherSpeakers(others) if others.frames[0] >= 1 else None

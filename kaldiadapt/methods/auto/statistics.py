@@ -5,12 +5,12 @@ from itertools import pairwise
 
 import numpy as np
 
-from kaldiadapt.arrays import Array
+from kaldiadapt.arrays import Array, with_ones
 from kaldiadapt.methods.kernels import scatter_rows
 from kaldiadapt.methods.statistics import Moments, Statistics, first_order, group_sums, second_order
 from kaldiadapt.model.gmm import GmmSet
 from kaldiadapt.model.posteriors import Posteriors
-from kaldiadapt.model.transforms import FeatureTransforms
+from kaldiadapt.model.transforms import FeatureTransforms, apply_transform
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +41,18 @@ class Cohort(Statistics):
     sums: Array  # [gauss, dim + 1]
     frames: Array  # [1]
     entry: Array  # [dim, dim + 1]: the sum of those transforms, each times its speaker's frames
+
+    @classmethod
+    def empty(cls, gmm: GmmSet) -> "Cohort":
+        sums = np.zeros((gmm.num_gauss, gmm.dim + 1), np.float32)
+        return cls(sums, np.zeros(1), np.zeros((gmm.dim, gmm.dim + 1)))
+
+    def enter(self, speech: Fold, entry: Array) -> None:
+        """Add speech, through its speaker's transform."""
+        gaussians, rows = speech.gaussians, with_ones(apply_transform(entry, speech.feats))
+        scatter_rows(self.sums, gaussians.ids, rows, gaussians.frames, gaussians.weights)
+        self.frames += (frames := gaussians.weights.sum(dtype=np.float64))
+        self.entry += frames * entry
 
 
 @dataclass(frozen=True, eq=False)

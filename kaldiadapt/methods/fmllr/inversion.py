@@ -9,7 +9,7 @@ import numpy as np
 
 from kaldiadapt.arrays import Array
 from kaldiadapt.compiling import compiled
-from kaldiadapt.methods.fmllr.lanes import LANES, subtract_products
+from kaldiadapt.methods.fmllr.lanes import MATRICES, subtract_products
 
 _NO_INVERSES = np.empty((0, 0, 0))
 
@@ -18,13 +18,13 @@ _NO_INVERSES = np.empty((0, 0, 0))
 def _factorise(flat_g: Array, places: Array, work: Array, ones: Array) -> None:
     """Cholesky's factor goes below the diagonal of `work`, and the reciprocals of its diagonal on it."""
     for i in range(len(work)):
-        row, sources = work[i].ravel(), places[i * (i + 1) // 2 * LANES :]
-        for index in range((i + 1) * LANES):
+        row, sources = work[i].ravel(), places[i * (i + 1) // 2 * MATRICES :]
+        for index in range((i + 1) * MATRICES):
             row[index] = flat_g[sources[index]]
         for j in range(i):
             subtract_products(work[i, j], work[i], work[j], work[j, j], j)
         subtract_products(work[i, i], work[i], work[i], ones, i)
-        for lane in range(LANES):
+        for lane in range(MATRICES):
             work[i, i, lane] = 1 / np.sqrt(work[i, i, lane])
 
 
@@ -33,30 +33,33 @@ def _invert_factored(work: Array, minus_ones: Array, cell: Array) -> None:
     size = len(work)
     for i in range(size):  # the factor's inverse goes above the diagonal
         for j in range(i):
-            for lane in range(LANES):
+            for lane in range(MATRICES):
                 work[j, i, lane] = 0
             subtract_products(work[j, i], work[i, j], work[j, j], work[i, i], i - j)
     for i in range(size):
         for j in range(i + 1):
-            for lane in range(LANES):
+            for lane in range(MATRICES):
                 cell[lane] = 0
             subtract_products(cell, work[i, i], work[j, i], minus_ones, size - i)
-            for lane in range(LANES):
+            for lane in range(MATRICES):
                 work[i, j, lane] = work[j, i, lane] = cell[lane]
 
 
 @compiled
 def _invert_group(g: Array, first: int, places: Array, size: int, inverses: Array) -> float:
-    room, ones = np.empty(size * size * LANES + 8), np.ones(LANES)
+    room, ones = np.empty(size * size * MATRICES + 8), np.ones(MATRICES)
     start = (64 - np.int64(room.ctypes.data) % 64) // 8  # no vector may straddle two cache lines
-    work, lanes = room[start : start + size * size * LANES].reshape(size, size, LANES), min(LANES, len(g) - first)
+    work, lanes = (
+        room[start : start + size * size * MATRICES].reshape(size, size, MATRICES),
+        min(MATRICES, len(g) - first),
+    )
     _factorise(g.ravel(), places, work, ones)
     log_det = 0.0
     for i in range(size):
         for lane in range(lanes):
             log_det -= 2 * np.log(work[i, i, lane])
     if len(inverses):
-        _invert_factored(work, np.full(LANES, -1.0), np.empty(LANES))
+        _invert_factored(work, np.full(MATRICES, -1.0), np.empty(MATRICES))
         for i in range(size):
             for lane in range(lanes):
                 row = inverses[first + lane, i]
@@ -75,10 +78,10 @@ def free_columns(dim: int, block: int) -> Array:
 @functools.cache
 def _places(dim: int, block: int) -> list[Array]:
     """For each group of lanes, where the items of its triangles lie in g. Spare lanes repeat the last row."""
-    rows = np.minimum(np.arange(-(-dim // LANES) * LANES), dim - 1)
+    rows = np.minimum(np.arange(-(-dim // MATRICES) * MATRICES), dim - 1)
     high, low = (free_columns(dim, block)[rows][:, side] for side in np.tril_indices(block + 1))
     places = rows[:, None] * ((dim + 1) * (dim + 2) // 2) + high * (high + 1) // 2 + low
-    return [group.T.ravel().astype(np.uint32) for group in np.split(places, len(rows) // LANES)]
+    return [group.T.ravel().astype(np.uint32) for group in np.split(places, len(rows) // MATRICES)]
 
 
 def invert_rows(g: Array, block: int, inverses: Array | None = None) -> float:
@@ -88,4 +91,4 @@ def invert_rows(g: Array, block: int, inverses: Array | None = None) -> float:
     """
     room = _NO_INVERSES if inverses is None else inverses
     groups = enumerate(_places(len(g), block))
-    return sum(_invert_group(g, n * LANES, places, block + 1, room) for n, places in groups)
+    return sum(_invert_group(g, n * MATRICES, places, block + 1, room) for n, places in groups)

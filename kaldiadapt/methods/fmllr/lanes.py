@@ -11,6 +11,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 LANES = 40  # Kaldi's features mostly have 39 or 40 dimensions
+MATRICES = 20  # that are inverted side by side; more would not stay in the cache
 _DOUBLES, _FUSED = ir.VectorType(ir.DoubleType(), LANES), ["contract"]
 
 
@@ -21,8 +22,10 @@ def _values(context: Any, b: Any, signature: Any, arguments: Any) -> list[Any]:
     ]
 
 
-def _row(b: Any, start: Any, place: Any = None) -> Any:
-    return b.bitcast(start if place is None else b.gep(start, [place]), _DOUBLES.as_pointer())
+def _row(b: Any, start: Any, place: Any = None, lanes: int = LANES) -> Any:
+    return b.bitcast(
+        start if place is None else b.gep(start, [place]), ir.VectorType(ir.DoubleType(), lanes).as_pointer()
+    )
 
 
 def _spread(b: Any, items: Any, place: Any) -> Any:
@@ -32,16 +35,17 @@ def _spread(b: Any, items: Any, place: Any) -> Any:
 
 @intrinsic
 def subtract_products(_: Any, target: Any, left: Any, right: Any, scale: Any, count: Any) -> Any:
-    """target = scale * (target - sum(left[:count] * right[:count])), on rows that follow one another."""
+    """target = scale * (target - sum(left[:count] * right[:count])), on consecutive rows of MATRICES items."""
 
     def emit(context: Any, b: Any, *call: Any) -> None:
         target, left, right, scale, count = _values(context, b, *call)
-        total = cgutils.alloca_once_value(b, b.load(_row(b, target), align=8))
+        own = _row(b, target, lanes=MATRICES)
+        total = cgutils.alloca_once_value(b, b.load(own, align=8))
         with cgutils.for_range(b, count) as loop:
-            place = b.mul(loop.index, loop.index.type(LANES))
-            one, other = (b.load(_row(b, rows, place), align=8) for rows in (left, right))
+            place = b.mul(loop.index, loop.index.type(MATRICES))
+            one, other = (b.load(_row(b, rows, place, MATRICES), align=8) for rows in (left, right))
             b.store(b.fsub(b.load(total), b.fmul(one, other, flags=_FUSED), flags=_FUSED), total)
-        b.store(b.fmul(b.load(total), b.load(_row(b, scale), align=8)), _row(b, target), align=8)
+        b.store(b.fmul(b.load(total), b.load(_row(b, scale, lanes=MATRICES), align=8)), own, align=8)
 
     return types.void(target, left, right, scale, types.intp), emit
 

@@ -17,7 +17,7 @@ from kaldiadapt.model.system import System
 from kaldiadapt.settings import PROFILE_DIMENSIONS, ProfileSettings
 
 Node = tuple[range, ...]  # which values of each of the four dimensions it covers
-_CACHED_GAUSSIANS = 60_000
+_CACHED_GAUSSIANS = 110_000
 _MAX_GREEDY_LEAVES = 256
 
 
