@@ -1,6 +1,6 @@
-"""`auto` without transcripts: python -m benchmarks.auto [open_vocabulary mismatch enrolment small speakers]
+"""`auto` without transcripts: python -m benchmarks.auto [open_vocabulary mismatch matched enrolment small speakers]
 
-The first two parts need KALDI_ROOT.
+The first three parts need KALDI_ROOT.
 """
 
 import shutil
@@ -24,10 +24,12 @@ from benchmarks.protocols import (
     print_row,
     run_parts,
     subset,
+    subset_with,
     together,
     worse,
 )
 from kaldiadapt.adapted_dir.reader import Adaptation
+from kaldiadapt.io.datadir import DataDir
 from kaldiadapt.io.text import read_table, write_rows
 
 EXP = LIBRI / "exp/tri3"
@@ -57,6 +59,24 @@ def mismatch() -> None:
     for data in (LIBRI / "data/child_dev", KIDS / "data/adult_dev"):
         ours, theirs = decoded(EXP, data, adapt="auto", no_flags=True), stock.decode_fmllr(EXP, data)
         print_row(data.name, theirs.errors, ours.errors, str(Adaptation(ours.folder).acwt), change(theirs, ours))
+
+
+def matched() -> None:
+    """Each system is trained on half of AN4's training speakers, and tested on the other half."""
+    print_head("Errors of small SAT systems on AN4", ["", "stock, at its best scale", "auto", "less stock"])
+    source = AN4 / "data/train"
+    spoken = list(DataDir(source).utterances_of.values())
+    halves = [subset_with(source, WORK / f"an4-half{n}", {u for utts in spoken[n::2] for u in utts}) for n in (0, 1)]
+    systems = [("tri1", 200, 1200), ("tri2", 200, 1200), ("tri1", 400, 2500), ("tri2", 400, 2500)]
+    theirs, ours = [], []
+    for (start, pdfs, gaussians), half in zip(systems, (0, 1, 1, 0), strict=True):
+        exp, test = stock.trained_sat(halves[half], AN4 / "exp" / start, pdfs, gaussians), halves[1 - half]
+        scaled = (stock.decode_fmllr(exp, test, scale) for scale in (0.04, 0.05, 0.0667, 0.083))
+        theirs.append(min(scaled, key=lambda run: run.errors))
+        ours.append(decoded(exp, test, adapt="auto", no_flags=True))
+        name = f"{'deltas' if start == 'tri1' else 'LDA+MLLT'}, {gaussians} Gaussians"
+        print_row(name, theirs[-1].errors, ours[-1].errors, change(theirs[-1], ours[-1]))
+    print_row("all", sum(run.errors for run in theirs), sum(run.errors for run in ours), "")
 
 
 def enrolment() -> None:
@@ -94,4 +114,4 @@ def speakers() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(open_vocabulary, mismatch, enrolment, small, speakers)
+    run_parts(open_vocabulary, mismatch, matched, enrolment, small, speakers)

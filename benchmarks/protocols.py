@@ -86,7 +86,7 @@ def once(command: str, *inputs: Path, overrides: Overrides | None = None, **opti
 def baseline_search(graph: Path) -> Overrides:
     """What stock Kaldi's baselines were measured with."""
     acwt, max_active = (0.0667, 2000) if LIBRI in graph.parents else (0.05, 1000)
-    return {"search.acwt": acwt, "search.max_active": max_active}
+    return {"search.acwt": acwt, "search.max_active": max_active, "auto.word_beam_margin": 0}
 
 
 def decoded(

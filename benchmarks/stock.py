@@ -16,6 +16,11 @@ BEST_PATHS = """
 gunzip -c "$1"/lat.*.gz | lattice-best-path --acoustic-scale="$2" ark:- ark,t:- |
   awk 'NR == FNR { word[$2] = $1; next } { for (i = 2; i <= NF; i++) $i = word[$i]; print }' "$3" - > "$4"
 """
+TRAIN_SAT = """
+steps/align_si.sh --nj "$1" data lang exp exp/ali
+steps/train_sat.sh "$2" "$3" data lang exp/ali exp/sat
+utils/mkgraph.sh lang exp/sat exp/sat/graph
+"""
 MIX_DOWN = """
 feats="ark,s,cs:apply-cmvn --utt2spk=ark:$1/utt2spk scp:$1/cmvn.scp scp:$1/feats.scp ark:- |"
 feats+=" splice-feats $(cat $2/splice_opts) ark:- ark:- | transform-feats $2/final.mat ark:- ark:- |"
@@ -65,6 +70,16 @@ def recipe_folder(exp: Path, data: Path, folder: Path) -> Path:
     for name in ("analyze_lats.sh", "analyze_alignments.sh"):
         (folder / "steps/diagnostic" / name).write_text("#!/bin/sh\n")
     return folder
+
+
+def trained_sat(data: Path, exp: Path, pdfs: int, gaussians: int) -> Path:
+    """A SAT system with the kind of features that `exp` has, from that one's alignments of `data`."""
+    folder = WORK / f"sat-{data.name}-{exp.name}-{pdfs}-{gaussians}"
+    if not (folder / "exp/sat/graph/HCLG.fst").exists():
+        recipe_folder(exp, data, folder)
+        shutil.copytree(exp.parents[1] / "data/lang", folder / "lang")
+        subprocess.run(in_bash(TRAIN_SAT, JOBS.nj, pdfs, gaussians), cwd=folder, check=True, capture_output=True)
+    return folder / "exp/sat"
 
 
 def decode_fmllr(exp: Path, data: Path, scale: float | None = None) -> Run:

@@ -120,9 +120,13 @@ auto:
   noise_min_gaussians: 4  # it replaces the lightest Gaussian of a pdf that has at least this many
   word_share: 0.5  # how far the graph's word frequencies move towards the speech's, in logarithms; 0 is not at all
   word_prior_count: 0.3  # the shape of the gamma prior on a word's rate; words come in bursts, so one sighting says much
-  word_others_weight: 0.3  # the count of a word that another speaker said
+  word_others_weight: 1.0  # the count of a word that another speaker said
   word_min_ratio: 0.125  # bounds on a word's rate over the graph's,
   word_max_ratio: 20.0  # for speech whose words are unlike those counted
+  word_flattening: 0.3  # the most by which the exponent of the graph's frequencies falls below 1, if rare words are common
+  word_penalty: 0.5  # added to the cost of every word, where frequencies are adapted
+  word_beam_margin: 3.0  # and to search.beam, since the new costs favour paths that the graph's would prune
+  minimum_risk: true  # and the result is then the path with the fewest expected errors, in place of the likeliest
   open_vocabulary: 5000  # with fewer words, a graph is taken to fit its task and keeps its frequencies
 
 bic:

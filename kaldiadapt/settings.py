@@ -171,9 +171,13 @@ class AutoSettings:
     noise_min_gaussians: int = _number(4, 2)
     word_share: float = _number(0.5, 0, 0.99)
     word_prior_count: float = _number(0.3, 1e-3)
-    word_others_weight: float = _number(0.3, 0, 1)
+    word_others_weight: float = _number(1.0, 0, 1)
     word_min_ratio: float = _number(0.125, 1e-6, 1)
     word_max_ratio: float = _number(20.0, 1)
+    word_flattening: float = _number(0.3, 0, 1)
+    word_penalty: float = _number(0.5, -100, 100)
+    word_beam_margin: float = _number(3.0, 0, 100)
+    minimum_risk: bool = True
     open_vocabulary: int = _number(5000, 1)
 
 

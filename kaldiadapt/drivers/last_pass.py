@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from pathlib import Path
 
 from kaldiadapt.adapted_dir.models import Models, models_of, search_with
@@ -16,12 +17,23 @@ from kaldiadapt.runtime.steps import Step, Stored, chunks
 
 _UNIT_UTTERANCES = 10
 _FEWEST_UNITS, _MOST_UNITS = 40, 200
+_MORE_ACTIVE = 1.5  # or the limit on states would undo the wider beam
 
 
 def batches(utts: list[str]) -> list[list[str]]:
     """Small enough to keep jobs evenly busy, in an order that does not depend on their number."""
     usual = min(_UNIT_UTTERANCES, len(utts) // _FEWEST_UNITS + 1)
     return chunks(utts, max(usual, min(len(utts) // _MOST_UNITS, 200)))
+
+
+def _options(inputs: LabellingInputs, models: Models, utt: str) -> SearchOptions:
+    search, costs, auto = search_with(inputs, models.source), models.word_costs(utt), inputs.settings.auto
+    if costs is None or inputs.plan.is_drop_in:  # which keeps the script's beam, and is scored from its lattices
+        return SearchOptions(search, None, costs)
+    search = replace(search, beam=search.beam + auto.word_beam_margin)
+    if auto.word_beam_margin and inputs.settings.search.max_active is None and search.max_active:
+        search = replace(search, max_active=round(_MORE_ACTIVE * search.max_active))
+    return SearchOptions(search, None, costs, auto.minimum_risk)
 
 
 def search_utterances(
@@ -34,7 +46,7 @@ def search_utterances(
     """`models`, if given, supplies word costs and the acoustic scale."""
     notes, outcomes = Notes(), dict[str, SearchResult]()
     for utt in utts:
-        options = SearchOptions(search_with(inputs, models.source), None, models.word_costs(utt)) if models else None
+        options = _options(inputs, models, utt) if models else None
         speeches = inputs.label(model_of(utt), [utt], notes, is_first=False, needs=needs, options=options)
         outcomes |= {speech.utt: speech.outcome for speech in speeches if speech.outcome}
     return SearchResults(notes, outcomes)

@@ -19,6 +19,7 @@ from kaldiadapt.search.determinise import determinised
 from kaldiadapt.search.engine import Beam, BestPath, RawLattice
 from kaldiadapt.search.fit import Fit
 from kaldiadapt.search.long.pieces import Unmatched
+from kaldiadapt.search.minimum_risk import with_minimum_risk_path
 from kaldiadapt.settings import SearchSettings
 
 _PIECE_FRAMES = 20_000
@@ -75,6 +76,7 @@ class SearchOptions:
     search: SearchSettings | None = None
     within: Array | None = None  # the arcs that an earlier one kept
     word_costs: Array | None = None
+    minimum_risk: bool = False
 
 
 class LabellingInputs(Inputs, ABC):
@@ -158,6 +160,9 @@ class Untranscribed(LabellingInputs):
         path, raw, arcs = found.path, found.raw, None
         if len(path.alignment) != len(feats):
             raise UnusableUtteranceError("no path through the graph is as long as it is")
+        if options.minimum_risk and raw is not None:
+            raw = with_minimum_risk_path(raw, search.posterior_scale)
+            path = raw.path
         if needs in (SearchFor.OUTPUT, SearchFor.ALL) and not path.is_complete:
             notes.remark("reach no end of the graph, so their words may be no whole sentence; try a wider --beam", utt)
         outcome, states = SearchResult(path), Posteriors.from_alignment(path.alignment)

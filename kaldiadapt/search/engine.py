@@ -86,6 +86,13 @@ class RawLattice:
         path, best = _best(links, arcs, self.end_costs, self.floors, self.path.is_complete)
         return replace(self, path=path, links=links, arcs=arcs, best=best)
 
+    def with_path_under(self, extra: Array) -> "RawLattice":
+        """The path that would be best with `extra` [links] added to the costs, which stay as they are."""
+        links = self.links.copy()
+        links["cost"] += extra
+        path, best = _best(links, self.arcs, self.end_costs, self.floors, self.path.is_complete)
+        return replace(self, path=replace(path, score=path.score + float(extra[best].sum())), best=best)
+
     def acoustic_costs(self) -> Array:
         """[links], unscaled."""
         floors = self.floors[np.minimum(self.frames, len(self.floors) - 1)]

@@ -18,7 +18,7 @@ from kaldiadapt.io.expdir import copy_structure, read_system, write_system
 from kaldiadapt.io.lang import Lang
 from kaldiadapt.io.text import write_rows
 from kaldiadapt.methods.auto.search_form import with_noise, with_volume_weight
-from kaldiadapt.methods.auto.words import word_costs
+from kaldiadapt.methods.auto.words import flattening, word_costs
 from kaldiadapt.methods.fmllr import estimation
 from kaldiadapt.methods.fmllr.directions import likeliest_blend
 from kaldiadapt.methods.fmllr.single import whole_model
@@ -64,13 +64,19 @@ def test_word_costs_are_the_posterior_mean_of_each_rate():
     ratios = np.geomspace(1e-12, 300, 200_000)[:, None]
     beliefs = stats.gamma.pdf(ratios, 0.3, scale=1 / 0.3) * stats.poisson.pmf(own[1:], ratios * 100 * frequencies[1:])
     expected = (ratios**2 * beliefs).sum(axis=0) / (ratios * beliefs).sum(axis=0)
-    assert_allclose(np.exp(-2 * word_costs(frequencies, own, nobody, AutoSettings())), [1, *expected], rtol=1e-3)
-    assert not word_costs(frequencies, nobody, nobody, AutoSettings()).any()
-    assert (
-        word_costs(frequencies, own, nobody, AutoSettings())[4]
-        < word_costs(frequencies, nobody, own, AutoSettings())[4]
-        < 0
-    )
+    plain = AutoSettings(word_flattening=0, word_penalty=0, word_others_weight=0.3)
+    assert_allclose(np.exp(-2 * word_costs(frequencies, own, nobody, plain)), [1, *expected], rtol=1e-3)
+    assert not word_costs(frequencies, nobody, nobody, plain).any()
+    assert word_costs(frequencies, own, nobody, plain)[4] < word_costs(frequencies, nobody, own, plain)[4] < 0
+    assert_allclose(word_costs(frequencies, nobody, nobody, AutoSettings()), [0, 0.5, 0.5, 0.5, 0.5], atol=1e-6)
+
+
+@pytest.mark.parametrize(("planted", "expected"), [(0.15, 0.15), (0, 0), (-0.2, 0), (0.7, 0.3)])
+def test_the_flattening_of_word_frequencies_is_found_within_its_bounds(planted, expected):
+    zipf = 1 / np.arange(1, 5001)
+    frequencies, spoken, wanted = (zipf ** (1 - b) / (zipf ** (1 - b)).sum() for b in (0, planted, expected))
+    counts = np.random.default_rng(0).multinomial(50_000, spoken)
+    assert_allclose(frequencies * np.exp(flattening(frequencies, counts, 0.3)), wanted, rtol=0.08)
 
 
 def test_a_recognised_word_is_evidence_in_every_utterance_but_its_own(toy, tmp_path):
