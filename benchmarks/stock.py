@@ -85,7 +85,8 @@ def trained_sat(data: Path, exp: Path, pdfs: int, gaussians: int) -> Path:
 def decode_fmllr(exp: Path, data: Path, scale: float | None = None) -> Run:
     """`scale` picks another best path from the same lattices, as local/score.sh does."""
     folder = WORK / f"stock-{exp.parents[1].name}-{exp.name}-{data.name}"
-    acwt, max_active = baseline_search(exp / "graph").values()
+    search = baseline_search(exp / "graph")
+    acwt, max_active = search["search.acwt"], search["search.max_active"]
     if not (folder / "done").exists():
         command = in_bash(DECODE_FMLLR, JOBS.nj, acwt, max_active)
         subprocess.run(command, cwd=recipe_folder(exp, data, folder), check=True, capture_output=True)
