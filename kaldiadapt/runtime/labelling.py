@@ -15,11 +15,11 @@ from kaldiadapt.model.acoustic import AcousticModel
 from kaldiadapt.model.posteriors import Posteriors
 from kaldiadapt.runtime.inputs import Inputs
 from kaldiadapt.runtime.notes import Notes
-from kaldiadapt.search.determinise import determinised
 from kaldiadapt.search.engine import Beam, BestPath, RawLattice
 from kaldiadapt.search.fit import Fit
+from kaldiadapt.search.lattices.determinise import determinised
+from kaldiadapt.search.lattices.minimum_risk import with_minimum_risk_path
 from kaldiadapt.search.long.pieces import Unmatched
-from kaldiadapt.search.minimum_risk import with_minimum_risk_path
 from kaldiadapt.settings import SearchSettings
 
 _PIECE_FRAMES = 20_000

@@ -27,9 +27,9 @@ from kaldiadapt.runtime.labelling import (
 from kaldiadapt.runtime.notes import Notes
 from kaldiadapt.runtime.steps import evenly
 from kaldiadapt.search.aligner import Aligner
-from kaldiadapt.search.boundaries import LATTICE_BEAM, boundary_prior, boundary_shifts
 from kaldiadapt.search.engine import LATTICE_MIN_ACTIVE, NO_LIMIT, Beam, RawLattice
 from kaldiadapt.search.fit import DOUBTFUL, PLAINLY_FITS, PLAINLY_WRONG, Fit, misfit, shortfall, worst_stretch
+from kaldiadapt.search.lattices.boundaries import LATTICE_BEAM, boundary_prior, boundary_shifts
 from kaldiadapt.search.long.anchors import AnchorFinder
 from kaldiadapt.search.long.pieces import LongAligner
 

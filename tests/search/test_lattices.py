@@ -19,8 +19,8 @@ from kaldiadapt.runtime.inputs import Inputs
 from kaldiadapt.runtime.request import Paths, Request
 from kaldiadapt.runtime.transcribed import Transcribed
 from kaldiadapt.search.decoder import Decoder
-from kaldiadapt.search.determinise import determinised
 from kaldiadapt.search.engine import Beam, Engine
+from kaldiadapt.search.lattices.determinise import determinised
 from kaldiadapt.search.network import Network
 from kaldiadapt.search.reference import ReferenceSearcher
 from kaldiadapt.search.transcript_graph import word_chain

@@ -8,7 +8,7 @@ from kaldiadapt.runtime.labelling import Untranscribed
 from kaldiadapt.runtime.request import Paths, Request
 from kaldiadapt.search.engine import Beam
 from kaldiadapt.search.kernels import LINK
-from kaldiadapt.search.minimum_risk import minimum_risk_links, with_minimum_risk_path
+from kaldiadapt.search.lattices.minimum_risk import minimum_risk_links, with_minimum_risk_path
 from tests.helpers import settings
 
 

@@ -14,9 +14,9 @@ from kaldiadapt.errors import UnusableUtteranceError
 from kaldiadapt.model.acoustic import AcousticModel
 from kaldiadapt.model.graph import Graph, make_arcs
 from kaldiadapt.search.aligner import Aligner
-from kaldiadapt.search.boundaries import LATTICE_BEAM, boundary_shifts
 from kaldiadapt.search.engine import Beam, BestPath
 from kaldiadapt.search.fit import doubtful_level
+from kaldiadapt.search.lattices.boundaries import LATTICE_BEAM, boundary_shifts
 from kaldiadapt.search.long.anchors import AnchorFinder, Anchors
 from kaldiadapt.search.network import Network
 

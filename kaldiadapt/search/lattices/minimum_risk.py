@@ -10,8 +10,8 @@ import numpy as np
 from kaldiadapt.arrays import Array, concatenated_ranges
 from kaldiadapt.compiling import compiled_bare
 from kaldiadapt.search import kernels
-from kaldiadapt.search.determinise import determinised
 from kaldiadapt.search.engine import RawLattice
+from kaldiadapt.search.lattices.determinise import determinised
 
 _BEAM = 4.5  # word sequences further behind hardly count, and are slow to determinise
 _MOST_FRAMES = 6000  # the recursions take room with the square of the length

@@ -1,0 +1,1 @@
+"""What is computed from the lattice that a search has kept."""
