@@ -18,6 +18,7 @@ from kaldiadapt.runtime.steps import Step, Stored, chunks
 _UNIT_UTTERANCES = 10
 _FEWEST_UNITS, _MOST_UNITS = 40, 200
 _MORE_ACTIVE = 1.5  # or the limit on states would undo the wider beam
+_PRUNING_FACTOR = 0.75  # adapted models overstate their acoustic evidence, also against the right words
 
 
 def batches(utts: list[str]) -> list[list[str]]:
@@ -28,7 +29,9 @@ def batches(utts: list[str]) -> list[list[str]]:
 
 def _options(inputs: LabellingInputs, models: Models, utt: str) -> SearchOptions:
     search, costs, auto = search_with(inputs, models.source), models.word_costs(utt), inputs.settings.auto
-    if costs is None or inputs.plan.is_drop_in:  # which keeps the script's beam, and is scored from its lattices
+    if inputs.plan.is_drop_in:  # which keeps the script's beam, and is scored from its lattices
+        return SearchOptions(search, None, costs, pruning_factor=_PRUNING_FACTOR)
+    if costs is None:
         return SearchOptions(search, None, costs)
     search = replace(search, beam=search.beam + auto.word_beam_margin)
     if auto.word_beam_margin and inputs.settings.search.max_active is None and search.max_active:
@@ -79,7 +82,7 @@ class PassResults:
         for index, part in enumerate(parts):
             if index == len(self._files):
                 folder.mkdir(exist_ok=True)
-                self._files.append(Stored(folder / f"{index}.npz"))
+                self._files.append(Stored(folder / f"{index}.bin"))
                 write_typed(self._files[index].path, part)
             self.notes.take([part.notes])
             self.file_of |= dict.fromkeys(part.outcomes, self._files[index])

@@ -1,21 +1,25 @@
-"""Typed records as bundles, for what jobs are sent and send back. Only our own dataclasses are ever built."""
+"""Typed records in files, for what jobs are sent and send back. Only our own dataclasses are ever built.
+
+A file has a checksum, the length of a JSON text, that text, and the bytes of the arrays. It lasts for one run.
+"""
 
 import dataclasses
 import functools
 import importlib
-import math
+import json
+import struct
+import zlib
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from kaldiadapt.arrays import Array, with_zero_rows
-from kaldiadapt.io.bundles import Bundle, damaged_if_odd, read_bundle, write_bundle
+from kaldiadapt.io.bundles import atomic_file, damaged_if_odd
 
-_KIND = "kaldiadapt-work"
+_HEAD = struct.Struct("<QQ")
 _COLLECTIONS: dict[str, type] = {"tuple": tuple, "set": set, "frozenset": frozenset}
-_LARGE_BYTES = 1 << 17
-_SMALL = "small"  # the bytes of all lesser arrays, since each member of a bundle costs time
+_LARGE_BYTES, _ALIGNMENT = 1 << 17, 16
 
 
 def qualified_name(thing: Any) -> str:
@@ -29,70 +33,82 @@ def named(name: str) -> Any:
     return getattr(importlib.import_module("kaldiadapt." + module.removeprefix("kaldiadapt.")), attribute)
 
 
-def _flattened(value: Any, arrays: dict[str, Array], small: bytearray) -> Any:
-    """JSON data, in which anything but a scalar or a list is an object that names its type."""
-    if isinstance(value, np.generic):
-        return value.item()
-    if value is None or isinstance(value, str | int | float):
-        return value
-    if isinstance(value, list):
-        return [_flattened(item, arrays, small) for item in value]
-    if isinstance(value, np.ndarray) and value.nbytes <= _LARGE_BYTES:
-        small += value.tobytes()
-        return {_SMALL: [value.dtype.str, value.shape, len(small) - value.nbytes]}
-    if isinstance(value, np.ndarray):
-        name = str(len(arrays))
-        arrays[name] = value
-        if value.ndim > 1:  # one speaker's statistics are mostly zero rows
-            is_used = np.asarray(value.reshape(len(value), -1).any(axis=1))
-            if not is_used.all():
-                arrays[name], arrays[f"{name}.rows"] = value[is_used], is_used
-        return {"array": name}
-    if isinstance(value, Path):
-        return {"path": str(value.absolute())}
-    if isinstance(value, dict):
-        return {
-            "dict": [[_flattened(key, arrays, small), _flattened(item, arrays, small)] for key, item in value.items()]
-        }
-    if dataclasses.is_dataclass(value):
-        names = [field.name for field in dataclasses.fields(value) if field.init]
-        fields = {name: _flattened(getattr(value, name), arrays, small) for name in names}
-        return {"record": [qualified_name(type(value)), fields]}
-    return {type(value).__name__: [_flattened(item, arrays, small) for item in value]}
+@functools.cache
+def _field_names(record: type) -> list[str]:
+    return [field.name for field in dataclasses.fields(record) if field.init]
 
 
-def _built(data: Any, arrays: dict[str, Array]) -> Any:
-    if isinstance(data, list):
-        return [_built(item, arrays) for item in data]
-    if not isinstance(data, dict):
-        return data
-    ((kind, content),) = data.items()
-    if kind == _SMALL:
-        dtype, shape, start = content
-        return np.frombuffer(arrays[_SMALL], dtype, math.prod(shape), start).reshape(shape).copy()
+class _Flattener:
+    """Makes JSON data, in which anything but a scalar or a list is an object that names its type."""
+
+    def __init__(self) -> None:
+        self.chunks: list[bytes | memoryview] = []
+        self._size = 0
+
+    def _array(self, array: Array) -> dict[str, Any]:
+        start, padding = self._size, bytes(-array.nbytes % _ALIGNMENT)
+        self.chunks += [np.ascontiguousarray(array).data, padding]
+        self._size += array.nbytes + len(padding)
+        return {"array": [array.shape, array.dtype.str, start]}
+
+    def __call__(self, value: Any) -> Any:
+        if isinstance(value, np.ndarray):
+            if value.nbytes > _LARGE_BYTES and value.ndim > 1:  # one speaker's statistics are mostly zero rows
+                is_used = np.asarray(value.reshape(len(value), -1).any(axis=1))
+                if not is_used.all():
+                    return {"rows": [self._array(value[is_used]), self._array(is_used)]}
+            return self._array(value)
+        if isinstance(value, np.generic):
+            return value.item()
+        if value is None or isinstance(value, (str, int, float)):
+            return value
+        if isinstance(value, list):
+            return list(map(self, value))
+        if isinstance(value, dict):
+            return {"dict": [list(map(self, value)), list(map(self, value.values()))]}
+        if dataclasses.is_dataclass(value):
+            record: type = type(value)
+            return {"record": [qualified_name(record), [self(getattr(value, name)) for name in _field_names(record)]]}
+        if isinstance(value, Path):
+            return {"path": str(value.absolute())}
+        return {type(value).__name__: list(map(self, value))}
+
+
+def _built(arrays: Array, data: dict[str, Any]) -> Any:
+    """One JSON object, whose content is built already."""
+    kind, content = data.popitem()
     if kind == "array":
-        rows, is_used = arrays[content], arrays.get(f"{content}.rows")
-        return rows if is_used is None else with_zero_rows(rows, is_used)
-    if kind == "path":
-        return Path(content)
-    if kind == "dict":
-        return {_built(key, arrays): _built(item, arrays) for key, item in content}
+        shape, dtype, start = content
+        if dtype[1] not in "biuf":
+            raise ValueError("an array holds no numbers")
+        array: Array = np.ndarray(shape, dtype, arrays, start)
+        return array if array.nbytes > _LARGE_BYTES else array.copy()  # a view would keep the whole file in memory
     if kind == "record":
         record = named(content[0])
-        if not (isinstance(record, type) and dataclasses.is_dataclass(record)):
-            raise ValueError(f"{content[0]} is no record")
-        return record(**{name: _built(item, arrays) for name, item in content[1].items()})
-    return _COLLECTIONS[kind](_built(content, arrays))
+        return record(**dict(zip(_field_names(record), content[1], strict=True)))
+    if kind == "dict":
+        return dict(zip(*content, strict=True))
+    if kind == "rows":
+        return with_zero_rows(*content)
+    return Path(content) if kind == "path" else _COLLECTIONS[kind](content)
 
 
 def write_typed(path: Path, value: Any) -> None:
-    arrays: dict[str, Array] = {}
-    small = bytearray()
-    meta = {"value": _flattened(value, arrays, small)}
-    write_bundle(path, _KIND, Bundle(meta, arrays | {_SMALL: np.frombuffer(small, np.uint8)}), durable=False)
+    flattener = _Flattener()
+    text = json.dumps(flattener(value), check_circular=False).encode()
+    text += b" " * (-len(text) % _ALIGNMENT)
+    checksum = functools.reduce(lambda so_far, chunk: zlib.crc32(chunk, so_far), flattener.chunks, zlib.crc32(text))
+    with atomic_file(path, durable=False) as file:
+        file.writelines([_HEAD.pack(checksum, len(text)), text, *flattener.chunks])
+
+
+def is_whole(path: Path) -> bool:
+    data = memoryview(path.read_bytes())
+    return len(data) > _HEAD.size and _HEAD.unpack_from(data)[0] == zlib.crc32(data[_HEAD.size :])
 
 
 def read_typed(path: Path) -> Any:
-    bundle = read_bundle(path, _KIND)
     with damaged_if_odd(path):
-        return _built(bundle.meta["value"], bundle.arrays)
+        data = np.fromfile(path, np.uint8)
+        end = _HEAD.size + _HEAD.unpack_from(data.data)[1]
+        return json.loads(data[_HEAD.size : end].tobytes(), object_hook=functools.partial(_built, data[end:]))

@@ -77,6 +77,7 @@ class SearchOptions:
     within: Array | None = None  # the arcs that an earlier one kept
     word_costs: Array | None = None
     minimum_risk: bool = False
+    pruning_factor: float = 1.0  # on the acoustic scale and the beam with which the lattice is pruned
 
 
 class LabellingInputs(Inputs, ABC):
@@ -167,7 +168,10 @@ class Untranscribed(LabellingInputs):
             notes.remark("reach no end of the graph, so their words may be no whole sentence; try a wider --beam", utt)
         outcome, states = SearchResult(path), Posteriors.from_alignment(path.alignment)
         if needs_output and raw is not None:
-            lattice = lattice_bytes(utt, raw, search.lattice_beam, notes) if plan.lattices else None
+            factor, lattice = options.pruning_factor, None
+            if plan.lattices:
+                scaled = raw if factor == 1 else raw.at_scale(factor)
+                lattice = lattice_bytes(utt, scaled, factor * search.lattice_beam, notes)
             outcome = SearchResult(path, lattice, raw.word_confidences(search.posterior_scale) if plan.ctm else None)
         if needs_confidence and raw is not None:
             states, arcs = found.states(self.system.transitions, search.posterior_scale), np.unique(raw.arc_numbers)

@@ -5,12 +5,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Generic, TypeVar
 
-from kaldiadapt.errors import KaldiAdaptError
-from kaldiadapt.io.typed import read_typed, write_typed
+from kaldiadapt.io.typed import is_whole, read_typed, write_typed
 from kaldiadapt.runtime.request import Request
 
 Record = TypeVar("Record")
-ORDER_FILE = "order.npz"
+ORDER_FILE = "order.bin"
 
 
 @dataclass(frozen=True)
@@ -33,7 +32,7 @@ class Step(Generic[Record]):
         return [Stored(self._path(index)) for index in range(self.count)]
 
     def _path(self, index: int) -> Path:
-        return self.folder / f"{index}.npz"
+        return self.folder / f"{index}.bin"
 
     def missing(self) -> list[int]:
         return [index for index in range(self.count) if not self._path(index).exists()]
@@ -47,9 +46,7 @@ class Step(Generic[Record]):
     def drop_damaged(self) -> None:
         """Results are not flushed to disk one by one, so a power cut can leave a short one."""
         for index in set(range(self.count)) - set(self.missing()):
-            try:
-                read_typed(self._path(index))
-            except KaldiAdaptError:
+            if not is_whole(self._path(index)):
                 self._path(index).unlink()
 
 

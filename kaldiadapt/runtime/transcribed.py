@@ -27,14 +27,15 @@ from kaldiadapt.runtime.labelling import (
 from kaldiadapt.runtime.notes import Notes
 from kaldiadapt.runtime.steps import evenly
 from kaldiadapt.search.aligner import Aligner
-from kaldiadapt.search.engine import LATTICE_MIN_ACTIVE, NO_LIMIT, Beam, RawLattice
-from kaldiadapt.search.fit import DOUBTFUL, PLAINLY_FITS, PLAINLY_WRONG, Fit, misfit, shortfall, worst_stretch
+from kaldiadapt.search.engine import NO_LIMIT, Beam, RawLattice
+from kaldiadapt.search.fit import DOUBTFUL, PLAINLY_FITS, PLAINLY_WRONG, QUICKLY_FITS, Fit, misfit, quick_fit, shortfall
 from kaldiadapt.search.lattices.boundaries import LATTICE_BEAM, boundary_prior, boundary_shifts
 from kaldiadapt.search.long.anchors import AnchorFinder
 from kaldiadapt.search.long.pieces import LongAligner
 
 _LEAST_UNSPOKEN, _LEAST_UNMATCHED_FRAMES, _MOST_GAPS = 3, 50, 3
 _SAMPLE, _SHORT_FRAMES = 41, 300
+_LATTICE_MARGIN, _NARROWEST_FOR_LATTICES = 10.0, 30.0
 
 
 class Transcribed(LabellingInputs):
@@ -127,10 +128,13 @@ class Transcribed(LabellingInputs):
     def _fit(self, model: AcousticModel, feats: Array, words: list[int], raw: RawLattice, needs: SearchFor) -> Fit:
         if needs is SearchFor.PATH or self.settings.text.most_misfit == 1:
             return Fit()
-        whole = misfit(self.aligner, model, feats, words, raw.path, self.system.is_silent_pdf)
-        if needs is not SearchFor.OUTPUT:
-            return Fit(whole)
-        return Fit(whole, *worst_stretch(model, feats, -raw.frame_costs() / raw.acwt, self.system.is_silent_pdf))
+        is_silence, loglikes = self.system.is_silent_pdf, -raw.frame_costs() / raw.acwt
+        share, fit = quick_fit(
+            self.aligner.boosted(model), feats, raw.path, loglikes, is_silence, is_dense=needs is SearchFor.OUTPUT
+        )
+        if share < QUICKLY_FITS:
+            return fit
+        return replace(fit, misfit=misfit(self.aligner, model, feats, words, raw.path, is_silence))
 
     def _between_anchors(
         self, model: AcousticModel, utt: str, feats: Array, words: list[int], needs: SearchFor
@@ -181,7 +185,9 @@ class Transcribed(LabellingInputs):
     def _whole(self, model: AcousticModel, utt: str, feats: Array, notes: Notes, needs: SearchFor) -> Labelled:
         words, search, own = self.word_ids(utt, notes), self.settings.search, self.aligner.settings
         if needs in (SearchFor.OUTPUT, SearchFor.ALL) and self.plan.lattices:
-            beam = Beam(own.acwt, search.beam, search.max_active or NO_LIMIT, search.lattice_beam, LATTICE_MIN_ACTIVE)
+            # Kaldi keeps 200 states, most of them hopeless. A wider beam loses no more paths, in a third of the time.
+            width = max(search.beam + _LATTICE_MARGIN, _NARROWEST_FOR_LATTICES)
+            beam = Beam(own.acwt, width, search.max_active or NO_LIMIT, search.lattice_beam)
             raw = self.aligner.search(model, feats, words, beam)
             phones = self.system.transitions.phone_begun_by_id[raw.arcs["ilabel"]]
             outcome = SearchResult(raw.path, lattice_bytes(utt, raw, beam.lattice, notes, phones))

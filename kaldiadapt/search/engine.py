@@ -15,7 +15,7 @@ from kaldiadapt.search.network import Network
 from kaldiadapt.settings import SearchSettings
 
 NO_LIMIT = 2**31 - 1
-LATTICE_MIN_ACTIVE = 200  # that of Kaldi's lattice decoders
+_DECODER_MIN_ACTIVE = 200  # that of Kaldi's lattice decoders
 _FIRST_ROOM = 1 << 19  # links between two prunings; so few stay in the cache
 _SAME_WORD_FRAMES = 40  # how far apart a graph may put the labels of one spoken word
 _NO_FILLER = np.zeros(0, np.float32)
@@ -32,7 +32,7 @@ class Beam:
     @classmethod
     def of(cls, search: SearchSettings, *, lattice: bool = False) -> "Beam":
         kept = search.lattice_beam if lattice else 0.0
-        return cls(search.acwt, search.beam, search.max_active or NO_LIMIT, kept, LATTICE_MIN_ACTIVE)
+        return cls(search.acwt, search.beam, search.max_active or NO_LIMIT, kept, _DECODER_MIN_ACTIVE)
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,6 +86,12 @@ class RawLattice:
         path, best = _best(links, arcs, self.end_costs, self.floors, self.path.is_complete)
         return replace(self, path=path, links=links, arcs=arcs, best=best)
 
+    def at_scale(self, factor: float) -> "RawLattice":
+        """With the acoustic scale times `factor`. The path stays."""
+        links = self.links.copy()
+        links["cost"] = self.arcs["weight"] + np.float32(factor) * (links["cost"] - self.arcs["weight"])
+        return replace(self, links=links, floors=factor * self.floors, acwt=factor * self.acwt)
+
     def with_path_under(self, extra: Array) -> "RawLattice":
         """The path that would be best with `extra` [links] added to the costs, which stay as they are."""
         links = self.links.copy()
@@ -100,7 +106,8 @@ class RawLattice:
 
     def frame_costs(self) -> Array:
         """[frames]: the scaled acoustic costs along the best path."""
-        return self.acwt * self.acoustic_costs()[self.best[self.arcs["ilabel"][self.best] > 0]]
+        emitting = self.best[self.arcs["ilabel"][self.best] > 0]
+        return self.links["cost"][emitting] - self.arcs["weight"][emitting] + self.floors
 
     def link_posteriors(self, scale: float) -> Array:
         """With every cost times `scale`."""

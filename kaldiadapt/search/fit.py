@@ -7,13 +7,12 @@ import numpy as np
 from kaldiadapt.arrays import Array
 from kaldiadapt.errors import UnusableUtteranceError
 from kaldiadapt.model.acoustic import AcousticModel
-from kaldiadapt.model.posteriors import Posteriors
 from kaldiadapt.model.system import System
 from kaldiadapt.search.aligner import Aligner
 from kaldiadapt.search.engine import Beam, BestPath
 
 _QUICK_FRAMES, _QUICK_PDFS = 64, 128
-_QUICKLY_FITS = 0.05  # against so few pdfs, wrong texts fall at least twice as far short
+QUICKLY_FITS = 0.05  # against so few pdfs, wrong texts fall at least twice as far short
 _FRAMES = 96  # enough of an utterance for a look at all pdfs
 PLAINLY_FITS = 0.25  # wrong texts fall further short than this, and so do some right ones of a mismatched speaker
 PLAINLY_WRONG = 0.38  # as the median of many utterances, however short, only wrong texts fall so far short
@@ -27,7 +26,7 @@ class Fit:
     """How well a text fits its speech."""
 
     misfit: float = 0.0  # of the whole, as `misfit` gives it
-    worst: float = 0.0  # of its worst stretch, as `worst_stretch` gives it
+    worst: float = 0.0  # of its worst stretch, as `quick_fit` gives it
     frame: int = 0  # in the middle of that stretch
 
 
@@ -45,16 +44,26 @@ def doubtful_level(model: AcousticModel, feats: Array, is_silence: Array) -> Arr
     return np.concatenate(best) - DOUBTFUL * np.concatenate(typical).mean()
 
 
-def worst_stretch(model: AcousticModel, feats: Array, loglikes: Array, is_silence: Array) -> tuple[float, int]:
-    """The most that half a second of a path falls short of the best of some pdfs, and its middle frame.
+def quick_fit(
+    model: AcousticModel, feats: Array, path: BestPath, loglikes: Array, is_silence: Array, *, is_dense: bool
+) -> tuple[float, Fit]:
+    """A path, whose frames have these `loglikes`, against the best of a sample of the pdfs.
 
-    `loglikes` [frames] are those of the path. The unit is how far a typical pdf falls short, so a wrong word nears 1.
+    Gives the share that `shortfall` gives, which here can be negative. If `is_dense`, enough frames are scored to
+    find the half second that falls furthest short. Its unit is how far a typical pdf does, so a wrong word nears 1.
     """
-    table = np.sort(model.loglikes(feats[::_STRIDE], _sample_of_pdfs(is_silence)), axis=1)
-    best, window = table[:, -1], np.ones(min(_STRETCH_FRAMES // _STRIDE, len(table)))
-    lost = np.convolve(best - loglikes[::_STRIDE], window, "valid") / len(window)
-    typical = max(float((best - table[:, table.shape[1] // 2]).mean()), 1e-6)
-    return float(lost.max()) / typical, _STRIDE * (int(lost.argmax()) + len(window) // 2)
+    frames = np.arange(0, len(feats), _STRIDE) if is_dense else np.arange(_QUICK_FRAMES) * len(feats) // _QUICK_FRAMES
+    pdfs = _sample_of_pdfs(is_silence)
+    table, own = model.loglikes(feats[frames], pdfs), model.transitions.pdf_of_id[path.alignment[frames]]
+    tells = ~(is_silence[own] & is_silence[pdfs[table.argmax(axis=1)]])
+    table = np.sort(table, axis=1)
+    lost, typical = table[:, -1] - loglikes[frames], table[:, -1] - table[:, len(pdfs) // 2]
+    share = float(lost[tells].sum() / max(typical[tells].sum(), 1e-6))
+    if not is_dense:
+        return share, Fit()
+    window = np.ones(min(_STRETCH_FRAMES // _STRIDE, len(frames)))
+    stretches = np.convolve(lost, window, "valid") / len(window) / max(float(typical.mean()), 1e-6)
+    return share, Fit(0.0, float(stretches.max()), _STRIDE * (int(stretches.argmax()) + len(window) // 2))
 
 
 def shortfall(model: AcousticModel, feats: Array, alignment: Array, is_silence: Array) -> tuple[float, float]:
@@ -67,17 +76,6 @@ def shortfall(model: AcousticModel, feats: Array, alignment: Array, is_silence: 
     return float((best - own).mean()), float((best - own)[tells].sum() / max((best - typical)[tells].sum(), 1e-6))
 
 
-def _quick_shortfall(model: AcousticModel, feats: Array, alignment: Array, is_silence: Array) -> float:
-    """The share that `shortfall` gives, against a sample of the pdfs. It can be negative."""
-    frames = np.arange(_QUICK_FRAMES) * len(feats) // _QUICK_FRAMES
-    pdfs = _sample_of_pdfs(is_silence)
-    table, ids = model.loglikes(feats[frames], pdfs), alignment[frames]
-    tells = ~(is_silence[model.transitions.pdf_of_id[ids]] & is_silence[pdfs[table.argmax(axis=1)]])
-    _, own = model.gaussian_posteriors(feats[frames], Posteriors.from_alignment(ids).scaled(tells), 1.0)
-    ranked = np.sort(table[tells].astype(np.float64), axis=1)
-    return float((ranked[:, -1].sum() - own) / max((ranked[:, -1] - ranked[:, len(pdfs) // 2]).sum(), 1e-6))
-
-
 def misfit(
     aligner: Aligner, model: AcousticModel, feats: Array, words: list[int], path: BestPath, is_silence: Array
 ) -> float:
@@ -86,11 +84,7 @@ def misfit(
     The wrong text is the same one against the speech with its halves swapped, so speaker, sounds and length all
     cancel. `is_silence` is a mask of pdfs.
     """
-    if (
-        len(feats) < _FEWEST_FRAMES
-        or not words
-        or _quick_shortfall(model, feats, path.alignment, is_silence) < _QUICKLY_FITS
-    ):
+    if len(feats) < _FEWEST_FRAMES or not words:
         return 0.0
     per_frame, share = shortfall(model, feats, path.alignment, is_silence)
     if share < PLAINLY_FITS:
