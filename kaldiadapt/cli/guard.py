@@ -42,6 +42,7 @@ def guarded(work: Callable[[], int], quiet: bool = False, verbose: bool = False)
     """Run with messages on standard error, and with one line in place of a traceback for the user's faults."""
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # starting threads that are never used takes time
     atexit.register(gc.freeze)  # or the last collections would take a quarter of a second
+    gc.set_threshold(20_000)  # imports and tables make many objects, and hardly a cycle
     level, screen = log.level, logging.StreamHandler()
     log.setLevel(logging.DEBUG if verbose else logging.INFO)
     screen.setFormatter(_Formatter())

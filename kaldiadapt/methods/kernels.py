@@ -7,7 +7,8 @@ and the rounding would change from run to run.
 import numpy as np
 
 from kaldiadapt.arrays import Array
-from kaldiadapt.compiling import compiled
+from kaldiadapt.compiling import compiled, compiled_bare
+from kaldiadapt.model.vectors import BLOCK, TILE, score_tile
 
 
 @compiled
@@ -19,19 +20,31 @@ def scatter_rows(totals: Array, targets: Array, rows: Array, sources: Array, wei
             total[d] += weight * row[d]
 
 
-@compiled
-def packed_outer(rows: Array) -> Array:
-    """[n, d] to [n, d (d + 1) / 2]: the lower triangle of each row's outer product."""
-    count, dim = rows.shape
-    packed = np.empty((count, dim * (dim + 1) // 2), rows.dtype)
-    for index in range(count):
-        row, start = rows[index], 0
-        for i in range(dim):
-            out, value = packed[index, start : start + i + 1], row[i]
-            for j in range(i + 1):
-                out[j] = value * row[j]
-            start += i + 1
-    return packed
+@compiled_bare
+def add_weighted_outer(totals: Array, weights: Array, rows: Array, packed: Array, columns: Array, tile: Array) -> None:
+    """totals[d] += sum over t of weights[t, d] times the packed lower triangle of the outer product of rows[t].
+
+    The rest is room: `packed` [frames at a time, triangle], `columns` [dim x that many] and `tile` [TILE, BLOCK].
+    `packed` and `totals` are padded to whole blocks. The last two rows of `packed` take what overruns, and the frame.
+    """
+    dim, blocks, step, row = len(totals), packed.shape[1] // BLOCK, len(packed) - 2, packed[-1]
+    for first in range(0, len(rows), step):
+        count = min(step, len(rows) - first)
+        for t in range(count):
+            for i in range(rows.shape[1]):
+                row[i] = rows[first + t, i]
+            for i in range(rows.shape[1]):
+                for j in range(0, i + 1, BLOCK):  # whole blocks, whose excess the next line overwrites
+                    score_tile(row[i:], row[j:], packed[t, i * (i + 1) // 2 + j :], 1, 1, 1)
+            for d in range(dim):
+                columns[d * count + t] = weights[first + t, d]
+        for column in range(0, packed.shape[1], BLOCK):
+            for d in range(0, dim, TILE):
+                score_tile(columns[d * count :], packed[0, column:], tile, min(TILE, dim - d), count, blocks)
+                for i in range(min(TILE, dim - d)):
+                    total = totals[d + i, column:]
+                    for j in range(BLOCK):
+                        total[j] += tile[i, j]
 
 
 @compiled

@@ -71,12 +71,15 @@ class _Code:
 
 
 @intrinsic
-def score_tile(_: Any, natural: Any, inputs: Any, scores: Any, count: Any, width: Any) -> Any:
-    """scores[:count] = natural[:count] @ inputs, of shapes [count, width] and [width, BLOCK], with count <= TILE."""
+def score_tile(_: Any, natural: Any, inputs: Any, scores: Any, count: Any, width: Any, stride: Any) -> Any:
+    """scores[:count] = natural[:count] @ inputs, of shapes [count, width] and [width, BLOCK], with count <= TILE.
+
+    The rows of `inputs` lie `stride` blocks apart.
+    """
 
     def emit(*call: Any) -> None:
         code = _Code(*call)
-        b, (natural, inputs, scores, count, width) = code.builder, code.arguments
+        b, (natural, inputs, scores, count, width, stride) = code.builder, code.arguments
         done = b.append_basic_block()
         switch = b.switch(count, done)
         for size in range(1, TILE + 1):
@@ -85,7 +88,7 @@ def score_tile(_: Any, natural: Any, inputs: Any, scores: Any, count: Any, width
             sums = [cgutils.alloca_once_value(b, _FLOATS(0.0)) for _ in range(size)]
             rows = [b.gep(natural, [b.mul(width, width.type(row))]) for row in range(size)]
             with cgutils.for_range(b, width) as loop:
-                values = code.load(inputs, loop.index)
+                values = code.load(inputs, b.mul(loop.index, stride))
                 for total, row in zip(sums, rows, strict=True):
                     weight = code.spread(b.load(b.gep(row, [loop.index])))
                     b.store(code.multiply_add(weight, values, b.load(total)), total)
@@ -94,7 +97,7 @@ def score_tile(_: Any, natural: Any, inputs: Any, scores: Any, count: Any, width
             b.branch(done)
         b.position_at_end(done)
 
-    return types.void(natural, inputs, scores, types.intp, types.intp), emit
+    return types.void(natural, inputs, scores, types.intp, types.intp, types.intp), emit
 
 
 @intrinsic

@@ -166,7 +166,10 @@ class OutputDir:
         clash = next((name for name in names if (self.path / name).exists() and name not in replaceable), None)
         if clash is not None:
             raise bad_input(self.path / clash, "is in the way, and was not written by kaldiadapt", "Move it away")
-        checksums = {str(path.relative_to(self.staging)): _checksum(path) for path in _files_in(self.staging)}
+        files = _files_in(self.staging)
+        with ThreadPoolExecutor(4) as pool:
+            found = zip(files, pool.map(_checksum, files), strict=True)
+            checksums = {str(path.relative_to(self.staging)): checksum for path, checksum in found}
         self._save_users_files(stock)
         own = {
             "folder": self.final,

@@ -15,6 +15,7 @@ from kaldiadapt.methods.fmllr.single import prior_frame
 from kaldiadapt.methods.mdl.cut import best_form, optimal_cut
 from kaldiadapt.methods.mdl.learner import MdlLearner
 from kaldiadapt.model.gmm import GmmSet
+from kaldiadapt.model.kernels import keep_shares
 from kaldiadapt.model.posteriors import Posteriors
 from kaldiadapt.model.regtree import RegressionTree
 from kaldiadapt.model.transforms import identity
@@ -122,10 +123,19 @@ def test_inverses_and_determinants_equal_lapacks(dim, block):
     assert_allclose(inverses, np.linalg.inv(own), atol=1e-10)
 
 
+@pytest.mark.parametrize(("frames", "dim", "size"), [(0, 3, 4), (1, 1, 1), (129, 13, 14), (300, 40, 41), (70, 9, 100)])
+def test_the_weighted_scatter_is_the_sum_of_outer_products(frames, dim, size):
+    random = np.random.default_rng(size)
+    weights, rows = random.random((frames, dim)), random.normal(size=(frames, size))
+    expected = np.einsum("td,ti,tj->dij", weights, rows, rows)[:, *np.tril_indices(size)]
+    assert_allclose(estimation.weighted_scatter(weights, rows), expected, rtol=1e-4, atol=1e-4)
+
+
 def test_the_solver_gives_the_same_bytes_wherever_its_arrays_lie(stats):
     clutter, results, random = {}, set(), np.random.default_rng(0)
     for _ in range(2000):
-        clutter[random.integers(50)] = estimation.packed_outer(np.ones((random.integers(1, 20), 2), np.float32))
+        size = random.integers(1, 60)  # what a kernel allocates moves the solver's own arrays
+        clutter[random.integers(50)] = keep_shares(np.ones(size, np.float32), np.array([0, size]), np.array([0]), 0.5)
         results.add(estimation.solve(stats, 12, iterations=3)[0].tobytes())
     assert len(results) == 1
 

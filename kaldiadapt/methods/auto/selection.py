@@ -67,9 +67,12 @@ def select(
     """
     parts, scores, transforms = _parts(folds), {}, {}
     candidates = [chain for chain in speaker.candidates if not among or chain in (Chain(), *among)]
+    tests = list(range(len(parts)))
+    if among and len(candidates) == 2 and len(parts) == _PARTS:  # one part shows whether to adapt at all
+        parts, tests = [Fold.joined(parts[:-1]), parts[-1]], [1]
     for chain in candidates:
-        *held_out, transforms[chain] = speaker.transforms(chain, parts, [*range(len(parts)), None])
-        scores[chain.name()] = _per_frame((speaker.model(chain, one) for one in held_out), parts)
+        *held_out, transforms[chain] = speaker.transforms(chain, parts, [*tests, None])
+        scores[chain.name()] = _per_frame((speaker.model(chain, one) for one in held_out), [parts[n] for n in tests])
     judged = list(range(0, len(folds), -(-len(folds) // _JUDGED_FOLDS)))
     judges = [folds[fold] for fold in judged]
 

@@ -9,15 +9,16 @@ import numpy as np
 from kaldiadapt.arrays import Array, aligned_empty, with_ones
 from kaldiadapt.methods.fmllr.inversion import free_columns, invert_rows
 from kaldiadapt.methods.fmllr.rows import padded_width, update_rows
-from kaldiadapt.methods.kernels import gather_columns, packed_outer, packed_quadratic
+from kaldiadapt.methods.kernels import add_weighted_outer, gather_columns, packed_quadratic
 from kaldiadapt.methods.statistics import Statistics, weighted_sums
 from kaldiadapt.model.gmm import GmmSet
 from kaldiadapt.model.posteriors import Posteriors
 from kaldiadapt.model.regtree import RegressionTree
 from kaldiadapt.model.transforms import identity, log_jacobian, squared_up
+from kaldiadapt.model.vectors import BLOCK, TILE
 
 KALDI_ITERATIONS = 40
-_BLOCK_ROWS = 256  # the outer products of this many frames stay in the cache
+_BLOCK_ROWS = 128  # the outer products of this many frames stay in the cache
 
 
 @functools.cache
@@ -28,11 +29,13 @@ def _triangle(size: int) -> Array:
 
 def weighted_scatter(weights: Array, rows: Array) -> Array:
     """[dim, packed]: for each column d of weights [n, dim], the sum of weight times outer product of rows [n, m]."""
-    total = np.zeros((weights.shape[1], rows.shape[1] * (rows.shape[1] + 1) // 2))
-    for start in range(0, len(rows), _BLOCK_ROWS):
-        span = slice(start, start + _BLOCK_ROWS)
-        total += weights[span].T @ packed_outer(np.ascontiguousarray(rows[span], np.float32))
-    return total
+    dim, triangle = weights.shape[1], rows.shape[1] * (rows.shape[1] + 1) // 2
+    totals = np.zeros((dim, -(-triangle // BLOCK) * BLOCK))
+    packed = aligned_empty((_BLOCK_ROWS + 2, totals.shape[1]), np.float32)
+    packed[-1], packed[:, triangle:], tile = 0, 0, aligned_empty((TILE, BLOCK), np.float32)
+    weights, rows = (np.require(one, np.float32, ["C", "W"]) for one in (weights, rows))
+    add_weighted_outer(totals, weights, rows, packed, np.empty(dim * _BLOCK_ROWS, np.float32), tile)
+    return np.ascontiguousarray(totals[:, :triangle])
 
 
 @functools.cache
