@@ -4,6 +4,7 @@ import contextlib
 import functools
 import importlib
 import logging
+import mmap
 import os
 import stat
 import tempfile
@@ -23,6 +24,7 @@ _CALLED_ACROSS_FILES = (
 )
 _NEWEST_KNOWN_NUMBA = (0, 68)  # raise it after reading numba.core.caching again
 _kernels: dict[str, Any] = {}
+_has_announced = mmap.mmap(-1, 1)  # shared with forked jobs, so that only one of them speaks
 
 
 @functools.cache
@@ -72,11 +74,9 @@ def _announce_compiling() -> None:
     from numba.core import event
 
     class Announcer(event.Listener):
-        has_spoken = False
-
         def on_start(self, _: object) -> None:
-            if not self.has_spoken:
-                self.has_spoken = True
+            if not _has_announced[0]:
+                _has_announced[0] = 1
                 logging.getLogger("kaldiadapt").info("Compiling for this machine. Later runs start at once")
 
         def on_end(self, _: object) -> None:

@@ -94,27 +94,20 @@ def _utterances(sound: Path | None, text: Path | None, rule: str | None, *, need
 
 def from_sound_files(folder: Path, rule: str | None, *, needs_text: bool) -> Corpus:
     """`rule` is that of --speakers. Without one, a file's speaker is its folder."""
-    corpus, by_name = Corpus(), dict[str, list[Path]]()
+    corpus, by_name, depth = Corpus(), dict[str, dict[str, Path]](), len(folder.parts)
+    stems: dict[Path, str] = {}  # of each file: its path below the folder, less the suffix
     for path in _files(folder):
-        if path.suffix.lower() in (*_SOUNDS, *_TEXTS):
-            by_name.setdefault(unicodedata.normalize("NFC", str(path.relative_to(folder).with_suffix(""))), []).append(
-                path
-            )
+        if (suffix := path.suffix.lower()) in _SOUNDS or suffix in _TEXTS:
+            stems[path] = "/".join(path.parts[depth:])[: -len(suffix)]
+            by_name.setdefault(unicodedata.normalize("NFC", stems[path]), {}).setdefault(suffix, path)
     recordings: dict[str, str] = {}
     for name, paths in by_name.items():
-        sound, text = (
-            min(
-                (p for p in paths if p.suffix.lower() in kinds),
-                key=lambda p: kinds.index(p.suffix.lower()),
-                default=None,
-            )
-            for kinds in (_SOUNDS, _TEXTS)
-        )
+        sound, text = (next((paths[kind] for kind in kinds if kind in paths), None) for kinds in (_SOUNDS, _TEXTS))
         if sound is None and not needs_text:
             continue
         recording, own = _id(name, recordings), _utterances(sound, text, rule, needs_text=needs_text)
-        corpus.files.update(paths)
-        corpus.names.files[recording] = str((sound or paths[0]).relative_to(folder).with_suffix(""))
+        corpus.files.update(paths.values())
+        corpus.names.files[recording] = stems[sound or next(iter(paths.values()))]
         for number, one in enumerate(own, 1):
             speaker = _id(one.speaker, corpus.names.speakers)
             utt = f"{speaker}-{recording}" + (f"-{number:04d}" if len(own) > 1 else "")

@@ -1,6 +1,8 @@
 """Messages to standard error, and the user's faults as one line."""
 
 import atexit
+import contextlib
+import ctypes
 import gc
 import logging
 import os
@@ -12,6 +14,7 @@ from kaldiadapt import __version__
 from kaldiadapt.errors import KaldiAdaptError, log
 
 LOG = "log/kaldiadapt.log"
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
 
 class _Formatter(logging.Formatter):
@@ -38,11 +41,19 @@ def save_log(folder: Path) -> None:
     (folder / LOG).write_text("".join([f"kaldiadapt {__version__}\n", *lines]), "utf-8", "backslashreplace")
 
 
-def guarded(work: Callable[[], int], quiet: bool = False, verbose: bool = False) -> int:
-    """Run with messages on standard error, and with one line in place of a traceback for the user's faults."""
+def _tune_process() -> None:
+    """For a process that is ours alone. The Python API leaves its caller's as it is."""
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # starting threads that are never used takes time
     atexit.register(gc.freeze)  # or the last collections would take a quarter of a second
     gc.set_threshold(20_000)  # imports and tables make many objects, and hardly a cycle
+    with contextlib.suppress(OSError, AttributeError):  # glibc would give back each utterance's arrays, and ask again
+        for option, size in ((_M_TRIM_THRESHOLD, 32 << 20), (_M_MMAP_THRESHOLD, 8 << 20)):
+            ctypes.CDLL(None).mallopt(option, size)
+
+
+def guarded(work: Callable[[], int], quiet: bool = False, verbose: bool = False) -> int:
+    """Run with messages on standard error, and with one line in place of a traceback for the user's faults."""
+    _tune_process()
     level, screen = log.level, logging.StreamHandler()
     log.setLevel(logging.DEBUG if verbose else logging.INFO)
     screen.setFormatter(_Formatter())

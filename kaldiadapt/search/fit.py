@@ -14,6 +14,7 @@ from kaldiadapt.search.engine import Beam, BestPath
 _QUICK_FRAMES, _QUICK_PDFS = 64, 128
 QUICKLY_FITS = 0.05  # against so few pdfs, wrong texts fall at least twice as far short
 _FRAMES = 96  # enough of an utterance for a look at all pdfs
+_FEW_FRAMES, _FITS_ON_FEW = 32, 0.2  # their share is within some 0.03 of that of all 96
 PLAINLY_FITS = 0.25  # wrong texts fall further short than this, and so do some right ones of a mismatched speaker
 PLAINLY_WRONG = 0.38  # as the median of many utterances, however short, only wrong texts fall so far short
 _STRETCH_FRAMES, _STRIDE = 48, 3
@@ -66,9 +67,11 @@ def quick_fit(
     return share, Fit(0.0, float(stretches.max()), _STRIDE * (int(stretches.argmax()) + len(window) // 2))
 
 
-def shortfall(model: AcousticModel, feats: Array, alignment: Array, is_silence: Array) -> tuple[float, float]:
+def shortfall(
+    model: AcousticModel, feats: Array, alignment: Array, is_silence: Array, count: int = _FRAMES
+) -> tuple[float, float]:
     """How far the aligned pdfs fall short of each frame's best: per frame, and as a share of how far most pdfs do."""
-    frames = np.unique(np.linspace(0, len(feats) - 1, _FRAMES).astype(np.int64))
+    frames = np.unique(np.linspace(0, len(feats) - 1, count).astype(np.int64))
     table, pdfs = model.loglikes(feats[frames]), model.transitions.pdf_of_id[alignment[frames]]
     best, own = table.max(axis=1), table[np.arange(len(frames)), pdfs]
     tells = ~(is_silence[pdfs] & is_silence[table.argmax(axis=1)])  # true silence fits any text
@@ -85,6 +88,8 @@ def misfit(
     cancel. `is_silence` is a mask of pdfs.
     """
     if len(feats) < _FEWEST_FRAMES or not words:
+        return 0.0
+    if shortfall(model, feats, path.alignment, is_silence, _FEW_FRAMES)[1] < _FITS_ON_FEW:
         return 0.0
     per_frame, share = shortfall(model, feats, path.alignment, is_silence)
     if share < PLAINLY_FITS:
