@@ -49,7 +49,7 @@ def measured(command: list[str], cores: int = 1, cwd: Path = ROOT, *, is_warm: b
 
 def best_measured(command: list[str], cores: int = 1, cwd: Path = ROOT) -> Cost:
     """The fastest of three runs, where one takes under 10 s."""
-    costs = [measured(command, cores, cwd)]
+    costs = [measured(command, cores, cwd, is_warm=True)]
     if costs[0].seconds < 10:
         costs += [measured(command, cores, cwd) for _ in range(2)]
     return min(costs, key=lambda cost: cost.seconds)

@@ -41,7 +41,7 @@ def test_adapted_dirs_give_the_models_that_they_gave(name, tmp_path):
     assert kaldiadapt.decode(GRAPH, DATA, tmp_path, exp=EXP, adapted=STORED / name).skipped == {}
 
 
-@pytest.mark.parametrize("version", ["v1", "v2", "v3", "v4"])
+@pytest.mark.parametrize("version", ["v1", "v2", "v3", "v4", "v5"])
 def test_compact_state_expands_to_the_stored_archive(version):
     folder = STORED.with_name(version) / "auto"
     for key, gmm in read_archive(folder / "models.ark", parse_gmm).items():
@@ -57,6 +57,11 @@ def test_a_chain_gives_the_model_that_it_gave_and_can_be_continued(tmp_path):
     assert_allclose(likelihood(chain.model("x"), chain.system), expected["chain"], rtol=1e-3)
     kaldiadapt.adapt(DATA, STORED / "lang", EXP, tmp_path, resume=folder / "chain")
     assert Adaptation(tmp_path).reports["x"]["frames"] == 2 * chain.reports["x"]["frames"]
+
+
+def test_the_example_of_version_5_has_cohorts_that_leave_out_a_group():
+    specs = Adaptation(STORED.with_name("v5") / "auto").specs
+    assert any(spec.group not in (None, key) for key, spec in specs.items())
 
 
 @pytest.mark.parametrize("version", ["v2", "v3"])
