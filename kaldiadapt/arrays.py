@@ -20,6 +20,14 @@ def concatenated_ranges(starts: Array, sizes: Array) -> Array:
     return np.repeat(starts - offsets[:-1], sizes) + np.arange(offsets[-1])
 
 
+def unique_with_places(values: Array) -> tuple[Array, Array]:
+    """As `np.unique` with its inverse, but quick where the values are sorted already."""
+    steps = np.diff(values, prepend=values[:1] - 1)
+    if (steps < 0).any():
+        return np.unique(values, return_inverse=True)
+    return values[steps > 0], np.cumsum(steps > 0) - 1
+
+
 def with_ones(rows: Array) -> Array:
     """Append a column of ones, so that an affine map is one product."""
     return np.concatenate([rows, np.ones((len(rows), 1), rows.dtype)], axis=1)

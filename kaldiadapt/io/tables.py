@@ -74,7 +74,7 @@ def archive_stream(path: Path) -> Iterator[io.BufferedIOBase]:
     """Through gzip if the name ends in .gz."""
     with path.open("wb") as file:
         # No name and no time in the header, so that equal content gives equal bytes.
-        zipped = gzip.GzipFile("", "wb", 6, file, mtime=0) if path.suffix == ".gz" else None
+        zipped = gzip.GzipFile("", "wb", 5, file, mtime=0) if path.suffix == ".gz" else None
         with zipped or contextlib.nullcontext(file) as stream:
             yield stream
 

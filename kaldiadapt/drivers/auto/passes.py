@@ -55,6 +55,7 @@ class _Passes:
         self.speakers: dict[str, Progress] = {}
         self._is_cohort_useless = False
         self._group_size, self._keepers = 1, dict[Stored[CohortPart], str]()
+        self._known_words: dict[str, tuple[dict[str, int], dict[str, list[str]]]] = {}
         self.acwt: float | None = None
 
     @property
@@ -198,7 +199,7 @@ class _Passes:
                 self.shared = shared
 
     def result(self, speaker: Progress) -> SpeakerResult:
-        inputs, key, symbols = self._inputs, speaker.key, self._inputs.lang.words
+        inputs, key = self._inputs, speaker.key
         if speaker.decision is not None:
             decision, keeper = speaker.decision.load(), None
             if decision.part is not None and decision.selection.chain.has_cohort and self._group_size > 1:
@@ -208,16 +209,22 @@ class _Passes:
             start = start_key(inputs, key)
             spec, transforms = ModelSpec(unchanged=True, start=start), start_at(inputs, start).model.transforms
             result = SpeakerResult(key, Report(frames=0), {key: spec}, transforms=transforms)
-        outcomes = (pair for file in speaker.files for pair in file.load().outcomes.items())
-        said = {utt: [symbols[word] for word in outcome.path.words.tolist()] for utt, outcome in outcomes}
-        words = Counter(word for line in said.values() for word in line)
-        if inputs.paths.earlier:
-            words.update(models_of(inputs, inputs.paths.earlier).source.words.by_key.get(key, {}))
-        if inputs.has_transcripts and inputs.lang.unknown_id:
-            del words[symbols[inputs.lang.unknown_id]]
-        return replace(
-            result, notes=self.notes[key], words=dict(words), recognised={} if inputs.has_transcripts else said
-        )
+        words, recognised = self._words(speaker)
+        return replace(result, notes=self.notes[key], words=words, recognised=recognised)
+
+    def _words(self, speaker: Progress) -> tuple[dict[str, int], dict[str, list[str]]]:
+        """How often the speaker said each, and without transcripts those of each utterance."""
+        inputs, key, symbols = self._inputs, speaker.key, self._inputs.lang.words
+        if key not in self._known_words:
+            outcomes = (pair for file in speaker.files for pair in file.load().outcomes.items())
+            said = {utt: [symbols[word] for word in outcome.path.words.tolist()] for utt, outcome in outcomes}
+            words = Counter(word for line in said.values() for word in line)
+            if inputs.paths.earlier:
+                words.update(models_of(inputs, inputs.paths.earlier).source.words.by_key.get(key, {}))
+            if inputs.has_transcripts and inputs.lang.unknown_id:
+                del words[symbols[inputs.lang.unknown_id]]
+            self._known_words[key] = dict(words), {} if inputs.has_transcripts else said
+        return self._known_words[key]
 
 
 def _cepstral_model(runner: Runner, notes: Notes) -> CepstralModel | None:

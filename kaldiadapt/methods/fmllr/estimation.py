@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kaldiadapt.arrays import Array, aligned_empty, with_ones
+from kaldiadapt.arrays import Array, aligned_empty, unique_with_places, with_ones
 from kaldiadapt.methods.fmllr.inversion import free_columns, invert_rows
 from kaldiadapt.methods.fmllr.rows import padded_width, update_rows
 from kaldiadapt.methods.kernels import add_weighted_outer, gather_columns, packed_quadratic
@@ -116,7 +116,7 @@ def collect(gmm: GmmSet, tree: RegressionTree, feats: Array, gaussians: Posterio
     """Statistics of each leaf. The Gaussians of a leaf that share a frame are summed before the costly product."""
     dim, extended, gaussians = gmm.dim, with_ones(feats), gaussians.without_zeros()
     leaves = tree.leaf_of_gauss[gaussians.ids]
-    cells, cell_of = np.unique(leaves.astype(np.int64) * len(feats) + gaussians.frames, return_inverse=True)
+    cells, cell_of = unique_with_places(leaves.astype(np.int64) * len(feats) + gaussians.frames)
     mixed = weighted_sums(gmm.natural, gaussians.ids, cell_of, gaussians.weights, len(cells))
     stats = ClassStats.empty(tree.num_leaves, dim)
     stats.count += np.bincount(leaves, gaussians.weights, tree.num_leaves)

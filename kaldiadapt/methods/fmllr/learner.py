@@ -34,6 +34,11 @@ class GlobalFmllrLearner(Learner[ClassStats]):
     def _named_arrays(self) -> dict[str, Array]:
         return self.stats.named_arrays() | {"transform": self.memory}
 
+    def collect(self, model: AcousticModel, feats: Array, states: Posteriors) -> ClassStats:
+        if not self.settings.fmllr.silence_weight:  # silence has the largest mixtures, so it pays not to score it
+            states = states.scaled(~self.system.is_silent_pdf[self.system.transitions.pdf_of_id[states.ids]])
+        return super().collect(model, feats, states.without_zeros())
+
     def accumulate(self, feats: Array, gaussians: Posteriors, states: Posteriors) -> ClassStats:
         return collect_global(self.system, feats, gaussians, self.settings.fmllr.silence_weight)
 
