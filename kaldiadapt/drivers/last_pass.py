@@ -5,6 +5,8 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+
 from kaldiadapt.adapted_dir.models import Models, models_of, search_with
 from kaldiadapt.io.alignments import encode_alignment
 from kaldiadapt.io.job_files import JobFiles
@@ -14,10 +16,13 @@ from kaldiadapt.runtime.jobs import Runner
 from kaldiadapt.runtime.labelling import LabellingInputs, SearchFor, SearchOptions, SearchResult, SearchResults
 from kaldiadapt.runtime.notes import Notes
 from kaldiadapt.runtime.steps import Step, Stored, chunks
+from kaldiadapt.settings import SearchSettings
 
 _UNIT_UTTERANCES = 10
 _FEWEST_UNITS, _MOST_UNITS = 40, 200
-_MORE_ACTIVE = 1.5  # or the limit on states would undo the wider beam
+_MORE_ACTIVE = 1.25  # or the limit on states would undo the wider beam
+# The share of the beam's margin at two acoustic scales. Under a small one, even a narrower beam holds enough paths.
+_SCALES, _MARGINS = (0.03, 0.06), (-2 / 3, 1)
 _PRUNING_FACTOR = 0.75  # adapted models overstate their acoustic evidence, also against the right words
 
 
@@ -33,8 +38,10 @@ def _options(inputs: LabellingInputs, models: Models, utt: str) -> SearchOptions
         return SearchOptions(search, None, costs, pruning_factor=_PRUNING_FACTOR)
     if costs is None:
         return SearchOptions(search, None, costs)
-    search = replace(search, beam=search.beam + auto.word_beam_margin)
-    if auto.word_beam_margin and inputs.settings.search.max_active is None and search.max_active:
+    given, margin = inputs.settings.search, auto.word_beam_margin * float(np.interp(search.acwt, _SCALES, _MARGINS))
+    if margin > 0 or given.beam == SearchSettings.beam:
+        search = replace(search, beam=max(search.beam + margin, 1))
+    if margin > 0 and given.max_active is None and search.max_active:
         search = replace(search, max_active=round(_MORE_ACTIVE * search.max_active))
     return SearchOptions(search, None, costs, auto.minimum_risk)
 

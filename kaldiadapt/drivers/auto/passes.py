@@ -30,6 +30,7 @@ _ALIGNED_UNIT_UTTERANCES = 16
 _FEWEST_GROUPS, _LARGEST_GROUP = 16, 12  # of speakers, who are left out of the cohort together
 _SAMPLED_SPEAKERS, _REALIGNED_SPEAKERS = 12, 6
 _FEW_MOVED = 0.08  # of frames, to another phone; 0.05 on speech that the model fits, and 0.2 over a noisy telephone
+_GAIN_DECAY = 3  # a pass gains about so many times as much as the next
 _MOST_UNITS = 64  # for each speaker
 _UNIT_FRAMES, _QUICK_UNIT_FRAMES = 2000, 5000  # a unit loads its speaker again, which its searches must outweigh
 Decisions = dict[str, Stored[Decision]]
@@ -152,7 +153,9 @@ class _Passes:
         for one in team:
             new = after[one.key] if after[one.key].frames else replace(one, decision=after[one.key].decision)
             drift = one.drift + gains[one.key] if one.key in near else 0.0
-            self.speakers[one.key] = replace(new if is_kept else one, drift=drift, has_converged=has_converged)
+            self.speakers[one.key] = replace(
+                new if is_kept else one, drift=drift, gain=gains[one.key], has_converged=has_converged
+            )
         return is_kept
 
     def _choose_acwt(self, speakers: dict[str, Progress]) -> None:
@@ -172,11 +175,19 @@ class _Passes:
             key: replace(self.speakers[key], decision=file, has_converged=True) for key, file in decisions.items()
         }
 
+    def _end_nearly_converged(self, shared: SharedState, decisions: Decisions) -> None:
+        """Gains fall quickly, so after a small one, a search with the new models would only confirm convergence."""
+        most = _GAIN_DECAY * self._inputs.settings.auto.min_gain
+        for team in () if self._inputs.has_transcripts else self._teams():
+            if all(one.gain <= most * one.frames for one in team):
+                self._end_with(shared, {one.key: decisions[one.key] for one in team})
+
     def next(self, number: int, *, is_last: bool) -> None:
         inputs, (shared, decisions) = self._inputs, self._decide(number)
         if is_last and (number == 1 or inputs.has_transcripts):  # a further pass would change nothing
             self._end_with(shared, decisions)
             return
+        self._end_nearly_converged(shared, decisions)
         near, after = set(decisions) if is_last else self._near_speakers(), dict[str, Progress]()
 
         def relabel(name: str, speakers: list[Progress]) -> dict[str, Progress]:

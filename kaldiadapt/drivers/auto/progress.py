@@ -60,6 +60,7 @@ class Progress:
     decision: Stored[Decision] | None = None  # whose models made that pass
     frames: int = 0
     drift: float = np.inf  # what the score has gained since the last search of the whole graph
+    gain: float = np.inf  # and in the latest pass alone
     has_converged: bool = False
 
     def with_more(self, file: Stored[PassLabels], labels: dict[str, UtteranceLabels]) -> "Progress":
