@@ -29,6 +29,7 @@ from kaldiadapt.model.posteriors import Posteriors
 from kaldiadapt.model.transforms import identity
 from kaldiadapt.runtime.inputs import Inputs
 from kaldiadapt.runtime.request import Paths, Request
+from kaldiadapt.search.decoder import Decoder
 from kaldiadapt.settings import AutoSettings, HierarchySettings
 from tests.fuzz import STORED
 from tests.helpers import contents, settings
@@ -88,6 +89,17 @@ def test_a_recognised_word_is_evidence_in_every_utterance_but_its_own(toy, tmp_p
     models, (kit, never_said) = Models(inputs, tmp_path / "out"), map(inputs.graph_dir.word_ids.get, ("kit", "bit"))
     own, other = models.word_costs("x-0"), models.word_costs("x-1")
     assert own[kit] == pytest.approx(own[never_said], abs=0.05) and other[kit] < other[never_said] - 0.5
+
+
+@pytest.mark.parametrize(
+    ("given", "beam"),
+    [({"acwt": 0.07}, 16), ({"acwt": 0.03}, 11), ({"acwt": 0.03, "beam": 9}, 9), ({"acwt": 0.07, "beam": 9}, 12)],
+)
+def test_the_last_beam_follows_the_scale_but_never_narrows_a_given_one(toy, tmp_path, monkeypatch, given, beam):
+    adapted, decode, widths = toy.adapted(tmp_path / "adapted"), Decoder.decode, set()
+    monkeypatch.setattr(Decoder, "decode", lambda *args: widths.add(round(args[3].width, 6)) or decode(*args))
+    toy.decoded(tmp_path / "out", adapted=adapted, settings=settings(search=given, auto={"open_vocabulary": 5}))
+    assert widths == {beam}
 
 
 def test_the_volume_weight_scales_only_the_normaliser(toy):

@@ -76,3 +76,13 @@ def test_alignment_learns_again_only_where_adapting_moved_the_phones(toy, tmp_pa
         kaldiadapt.align(data, toy.lang, toy.exp, tmp_path / f"out{mismatch}", adapt="auto", settings=posterior)
         assert steps == expected
         steps.clear()
+
+
+def test_no_pass_is_spent_on_confirming_convergence(toy, tmp_path, monkeypatch):
+    label, searched = passes._Passes._label, []
+    monkeypatch.setattr(passes._Passes, "_label", lambda *given: searched.extend(given[2]) or label(*given))
+    quick, count = toy.decoded(tmp_path / "quick", adapt="auto"), len(searched)
+    monkeypatch.setattr(passes, "_GAIN_DECAY", 0)
+    searched.clear()
+    thorough = toy.decoded(tmp_path / "thorough", adapt="auto")
+    assert count < len(searched) and quick.score.errors <= thorough.score.errors + 1

@@ -9,6 +9,7 @@ import signal
 import subprocess
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import kaldiadapt
@@ -114,6 +115,16 @@ def test_finished_work_is_reused_only_if_nothing_changed(own, tmp_path, monkeypa
     monkeypatch.setattr(Step, "save", lambda step, index, result: (saved.append(index), save(step, index, result)))
     assert contents(own.adapted(tmp_path / "out", **options)) == fresh
     assert saved == ([2] if change == "nothing" else [0, 1, 2])
+
+
+@pytest.mark.parametrize("damage", [lambda data: b"", lambda data: data[:-20], lambda data: data[:-64] + b"\1" * 64])
+def test_a_part_that_a_power_cut_damaged_is_done_again(tmp_path, damage):
+    step = Step(tmp_path, 2)
+    for index in range(2):
+        step.save(index, {"sums": np.arange(50.0)})
+    step.files[1].path.write_bytes(damage(step.files[1].path.read_bytes()))
+    step.drop_damaged()
+    assert step.missing() == [1] and step.files[0].load()["sums"].tolist() == list(range(50))
 
 
 def test_a_rerun_leaves_nothing_of_another_method_and_keeps_the_users_files(toy, tmp_path):

@@ -51,6 +51,17 @@ def random_search(toy, seed, frames=5):
     return raw, list(paths(0, (), [], 0.0, 0.0))
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_lattice_pruned_at_another_scale_has_its_best_paths_with_unscaled_costs(toy, seed):
+    raw, paths = random_search(toy, seed)
+    best = {}
+    for said, (graph_cost, acoustic_cost, _) in paths:
+        best[said] = min(best.get(said, np.inf), graph_cost + 0.02 * acoustic_cost)
+    lattice = parse_lattice(Reader(encode_lattice(determinised(raw.at_scale(0.4), 1000)[0]), "lattice"))
+    found = {said: path[0] + 0.02 * path[1] for said, path in lattice_paths(lattice)}
+    assert best and found == pytest.approx(best, abs=0.01)
+
+
 def total(path):
     return path[0] + 0.05 * path[1]
 
