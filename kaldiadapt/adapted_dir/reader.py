@@ -128,6 +128,7 @@ class Adaptation:
         with damaged_if_odd(self.folder / MANIFEST):
             return read_bundle(self.folder / "state" / f"{self.specs[key].state:d}.npz", STATE_KIND).arrays
 
+    @cached_on_first_argument(1)
     def _speaker_stats(self, key: str) -> SpeakerStats:
         with damaged_if_odd(self.folder / "state"):
             return speaker_stats(self._state(key), self.system)

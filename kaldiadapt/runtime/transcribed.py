@@ -28,7 +28,7 @@ from kaldiadapt.runtime.notes import Notes
 from kaldiadapt.runtime.steps import evenly
 from kaldiadapt.search.aligner import Aligner
 from kaldiadapt.search.engine import NO_LIMIT, Beam, RawLattice
-from kaldiadapt.search.fit import DOUBTFUL, PLAINLY_FITS, PLAINLY_WRONG, QUICKLY_FITS, Fit, misfit, quick_fit, shortfall
+from kaldiadapt.search.fit import DOUBTFUL, PLAINLY_FITS, PLAINLY_WRONG, Fit, shortfall, text_fit
 from kaldiadapt.search.lattices.boundaries import LATTICE_BEAM, boundary_prior, boundary_shifts
 from kaldiadapt.search.long.anchors import AnchorFinder
 from kaldiadapt.search.long.pieces import LongAligner
@@ -128,13 +128,8 @@ class Transcribed(LabellingInputs):
     def _fit(self, model: AcousticModel, feats: Array, words: list[int], raw: RawLattice, needs: SearchFor) -> Fit:
         if needs is SearchFor.PATH or self.settings.text.most_misfit == 1:
             return Fit()
-        is_silence, loglikes = self.system.is_silent_pdf, -raw.frame_costs() / raw.acwt
-        share, fit = quick_fit(
-            self.aligner.boosted(model), feats, raw.path, loglikes, is_silence, is_dense=needs is SearchFor.OUTPUT
-        )
-        if share < QUICKLY_FITS:
-            return fit
-        return replace(fit, misfit=misfit(self.aligner, model, feats, words, raw.path, is_silence))
+        is_silence = self.system.is_silent_pdf
+        return text_fit(self.aligner, model, feats, words, raw, is_silence, with_worst=needs is SearchFor.OUTPUT)
 
     def _between_anchors(
         self, model: AcousticModel, utt: str, feats: Array, words: list[int], needs: SearchFor

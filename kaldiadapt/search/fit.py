@@ -1,6 +1,6 @@
 """Whether a transcript fits its speech."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,10 +9,10 @@ from kaldiadapt.errors import UnusableUtteranceError
 from kaldiadapt.model.acoustic import AcousticModel
 from kaldiadapt.model.system import System
 from kaldiadapt.search.aligner import Aligner
-from kaldiadapt.search.engine import Beam, BestPath
+from kaldiadapt.search.engine import Beam, BestPath, RawLattice
 
 _QUICK_FRAMES, _QUICK_PDFS = 64, 128
-QUICKLY_FITS = 0.05  # against so few pdfs, wrong texts fall at least twice as far short
+_QUICKLY_FITS = 0.05  # against so few pdfs, wrong texts fall at least twice as far short
 _FRAMES = 96  # enough of an utterance for a look at all pdfs
 _FEW_FRAMES, _FITS_ON_FEW = 32, 0.2  # their share is within some 0.03 of that of all 96
 PLAINLY_FITS = 0.25  # wrong texts fall further short than this, and so do some right ones of a mismatched speaker
@@ -26,8 +26,8 @@ _FEWEST_FRAMES = 150  # a shorter utterance tells too little
 class Fit:
     """How well a text fits its speech."""
 
-    misfit: float = 0.0  # of the whole, as `misfit` gives it
-    worst: float = 0.0  # of its worst stretch, as `quick_fit` gives it
+    misfit: float = 0.0  # of the whole, as `_misfit` gives it
+    worst: float = 0.0  # of its worst stretch, as `_quick_fit` gives it
     frame: int = 0  # in the middle of that stretch
 
 
@@ -45,7 +45,7 @@ def doubtful_level(model: AcousticModel, feats: Array, is_silence: Array) -> Arr
     return np.concatenate(best) - DOUBTFUL * np.concatenate(typical).mean()
 
 
-def quick_fit(
+def _quick_fit(
     model: AcousticModel, feats: Array, path: BestPath, loglikes: Array, is_silence: Array, *, is_dense: bool
 ) -> tuple[float, Fit]:
     """A path, whose frames have these `loglikes`, against the best of a sample of the pdfs.
@@ -79,7 +79,7 @@ def shortfall(
     return float((best - own).mean()), float((best - own)[tells].sum() / max((best - typical)[tells].sum(), 1e-6))
 
 
-def misfit(
+def _misfit(
     aligner: Aligner, model: AcousticModel, feats: Array, words: list[int], path: BestPath, is_silence: Array
 ) -> float:
     """The text's shortfall over that of a text that is surely wrong: near 1 if it is wrong too, and 0 for a plain fit.
@@ -87,8 +87,6 @@ def misfit(
     The wrong text is the same one against the speech with its halves swapped, so speaker, sounds and length all
     cancel. `is_silence` is a mask of pdfs.
     """
-    if len(feats) < _FEWEST_FRAMES or not words:
-        return 0.0
     if shortfall(model, feats, path.alignment, is_silence, _FEW_FRAMES)[1] < _FITS_ON_FEW:
         return 0.0
     per_frame, share = shortfall(model, feats, path.alignment, is_silence)
@@ -105,6 +103,27 @@ def misfit(
         return 0.0
     total = per_frame * len(feats)
     return total / max(total + (path.score - wrong.score) / acwt, total, 1e-6)
+
+
+def text_fit(
+    aligner: Aligner,
+    model: AcousticModel,
+    feats: Array,
+    words: list[int],
+    raw: RawLattice,
+    is_silence: Array,
+    *,
+    with_worst: bool,
+) -> Fit:
+    """Of the path in `raw`. A quick look spares most texts the costly one."""
+    can_misfit = len(feats) >= _FEWEST_FRAMES and bool(words)
+    if not can_misfit and not with_worst:
+        return Fit()
+    loglikes = -raw.frame_costs() / raw.acwt
+    share, fit = _quick_fit(aligner.boosted(model), feats, raw.path, loglikes, is_silence, is_dense=with_worst)
+    if not can_misfit or share < _QUICKLY_FITS:
+        return fit
+    return replace(fit, misfit=_misfit(aligner, model, feats, words, raw.path, is_silence))
 
 
 def feature_gap(system: System, feats: Array) -> tuple[float, float]:

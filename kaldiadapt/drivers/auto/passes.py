@@ -15,7 +15,6 @@ from kaldiadapt.drivers.groups import Group, groups_of
 from kaldiadapt.drivers.profile_build import tree_for
 from kaldiadapt.errors import KaldiAdaptError, log
 from kaldiadapt.methods.auto.acoustic_scale import acoustic_scale
-from kaldiadapt.methods.auto.chains import Chain
 from kaldiadapt.methods.auto.speaker import build_common_parts, regtree_sizes_of_auto
 from kaldiadapt.methods.profile.cepstral_model import CepstralModel
 from kaldiadapt.methods.report import Report
@@ -99,11 +98,9 @@ class _Passes:
         parts = {one.key: file for group, file in zip(groups, step.files, strict=True) for one in group}
         return replace(self.shared, cohort=summed(part.stats for part in step)), parts
 
-    def _choose(self, name: str, units: list[Chooser], shared: SharedState) -> tuple[Decisions, list[Chain]]:
-        """Also gives the chains that were chosen."""
+    def _choose(self, name: str, units: list[Chooser], shared: SharedState) -> Decisions:
         step = self._runner.run(name, choose, units, shared)
-        files = {unit.speaker.key: file for unit, file in zip(units, step.files, strict=True)}
-        return files, list(dict.fromkeys(one.selection.chain for one in step))
+        return {unit.speaker.key: file for unit, file in zip(units, step.files, strict=True)}
 
     def _decide(self, number: int) -> tuple[SharedState, Decisions]:
         """Of many speakers, a sample tries every chain. The others try just those that some of the sample chose."""
@@ -113,11 +110,10 @@ class _Passes:
             sample = evenly(sample, _SAMPLED_SPEAKERS)
             worst = min(one.fit for one in sample)  # whoever fits worse may need a chain that none of them does
             sample = [one for one in self.active if one in sample or one.fit < worst]
-        decisions, chains = self._choose(
-            f"choose{number}", [Chooser(one, parts.get(one.key)) for one in sample], shared
-        )
-        if rest := [Chooser(one, parts[one.key], tuple(chains)) for one in self.active if one.key not in decisions]:
-            decisions |= self._choose(f"follow{number}", rest, shared)[0]
+        decisions = self._choose(f"choose{number}", [Chooser(one, parts.get(one.key)) for one in sample], shared)
+        chains = tuple(dict.fromkeys(file.load().selection.chain for file in decisions.values()))
+        if rest := [Chooser(one, parts[one.key], chains) for one in self.active if one.key not in decisions]:
+            decisions |= self._choose(f"follow{number}", rest, shared)
         if self.is_joint and not any(chain.has_cohort or chain.source == "profile" for chain in chains):
             # The speakers are like those of training, and go on one by one. Any whose pass is dropped goes back to a
             # decision that may rest on the earlier cohort, so that one stays.
