@@ -27,7 +27,7 @@ def add_weighted_outer(totals: Array, weights: Array, rows: Array, packed: Array
     The rest is room: `packed` [frames at a time, triangle], `columns` [dim x that many] and `tile` [TILE, BLOCK].
     `packed` and `totals` are padded to whole blocks. The last two rows of `packed` take what overruns, and the frame.
     """
-    dim, blocks, step, row = len(totals), packed.shape[1] // BLOCK, len(packed) - 2, packed[-1]
+    dim, width, step, row = len(totals), packed.shape[1], len(packed) - 2, packed[-1]
     for first in range(0, len(rows), step):
         count = min(step, len(rows) - first)
         for t in range(count):
@@ -35,12 +35,12 @@ def add_weighted_outer(totals: Array, weights: Array, rows: Array, packed: Array
                 row[i] = rows[first + t, i]
             for i in range(rows.shape[1]):
                 for j in range(0, i + 1, BLOCK):  # whole blocks, whose excess the next line overwrites
-                    score_tile(row[i:], row[j:], packed[t, i * (i + 1) // 2 + j :], 1, 1, 1)
+                    score_tile(row[i:], row[j:], packed[t, i * (i + 1) // 2 + j :], 1, 1, BLOCK, BLOCK)
             for d in range(dim):
                 columns[d * count + t] = weights[first + t, d]
-        for column in range(0, packed.shape[1], BLOCK):
+        for column in range(0, width, BLOCK):
             for d in range(0, dim, TILE):
-                score_tile(columns[d * count :], packed[0, column:], tile, min(TILE, dim - d), count, blocks)
+                score_tile(columns[d * count :], packed[0, column:], tile, min(TILE, dim - d), count, width, BLOCK)
                 for i in range(min(TILE, dim - d)):
                     total = totals[d + i, column:]
                     for j in range(BLOCK):
@@ -63,13 +63,35 @@ def packed_quadratic(g: Array, rows: Array) -> float:
     return total
 
 
-@compiled
-def gather_columns(source: Array, places: Array, target: Array) -> None:
-    """target[:] = source[:, places], which may change the type."""
-    for index in range(len(source)):
-        row, out = source[index], target[index]
-        for column in range(len(places)):
-            out[column] = row[places[column]]
+@compiled_bare
+def unpack_side_by_side(g: Array, whole: Array) -> None:
+    """whole[i, j * dim + d] = item (i, j) of the packed matrix g[d]."""
+    dim = len(g)
+    for i in range(dim + 1):
+        for j in range(i + 1):
+            items, below, above = g[:, i * (i + 1) // 2 + j], whole[i, j * dim :], whole[j, i * dim :]
+            for d in range(dim):
+                below[d] = above[d] = items[d]
+
+
+@compiled_bare
+def map_side_by_side(square: Array, whole: Array, halfway: Array, tile: Array, g: Array) -> None:
+    """g[d] = square @ whole[d] @ square', packed. The rows of `whole` are padded to blocks, with one to spare.
+
+    The rest is room: `halfway` is TILE such rows, and `tile` is [size, BLOCK].
+    """
+    size, dim, width = len(square), len(g), whole.shape[1]
+    for top in range(0, size, TILE):
+        for column in range(0, width, BLOCK):
+            score_tile(square[top], whole[0, column:], halfway[0, column:], min(TILE, size - top), size, width, width)
+        for i in range(top, min(top + TILE, size)):
+            for first in range(0, dim, BLOCK):
+                for j in range(0, i + 1, TILE):
+                    score_tile(square[j], halfway[i - top, first:], tile[j], min(TILE, i + 1 - j), size, dim, BLOCK)
+                for d in range(min(BLOCK, dim - first)):
+                    row = g[first + d, i * (i + 1) // 2 :]
+                    for j in range(i + 1):
+                        row[j] = tile[j, d]
 
 
 @compiled

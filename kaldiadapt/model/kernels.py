@@ -52,7 +52,7 @@ def load_block(scorer: Scorer, feats: Array, start: int) -> None:
         inputs = scorer.inputs[index]
         if len(scorer.matrices):
             for d in range(0, dim, TILE):
-                score_tile(scorer.matrices[index, d], plain, inputs[d], min(TILE, dim - d), dim + 1, 1)
+                score_tile(scorer.matrices[index, d], plain, inputs[d], min(TILE, dim - d), dim + 1, BLOCK, BLOCK)
         for d in range(dim):
             values, squares = inputs[d], inputs[dim + d]
             for t in range(BLOCK):
@@ -70,7 +70,7 @@ def score_pdf(scorer: Scorer, pdf: int, scale: np.float32, table: Array) -> None
             while scorer.classes[row + count - 1] != scorer.classes[row]:
                 count -= 1
         inputs = scorer.inputs[scorer.classes[row]]
-        score_tile(scorer.natural[row], inputs, scores[row - first], count, len(inputs), 1)
+        score_tile(scorer.natural[row], inputs, scores[row - first], count, len(inputs), BLOCK, BLOCK)
         row += count
     sum_in_logs(scores, end - first)
     for t in range(BLOCK):

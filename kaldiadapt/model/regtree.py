@@ -73,10 +73,13 @@ class RegressionTree:
 
     def summed(self, leaf_values: Array) -> Array:
         """From [leaves, ...] to [nodes, ...], each node the sum of its leaves."""
-        totals = np.zeros((self.num_nodes, *leaf_values.shape[1:]), leaf_values.dtype)
+        totals = np.empty((self.num_nodes, *leaf_values.shape[1:]), leaf_values.dtype)
         totals[: self.num_leaves] = leaf_values
-        for node in range(self.root):
-            totals[self.parents[node]] += totals[node]
+        for node in range(self.num_leaves, self.num_nodes):
+            first, *others = self.children[node]
+            totals[node] = totals[first]
+            for child in others:
+                totals[node] += totals[child]
         return totals
 
 

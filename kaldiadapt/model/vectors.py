@@ -27,11 +27,12 @@ class _Code:
             for kind, value in zip(signature.args, arguments, strict=True)
         ]
 
-    def row(self, base: Any, index: Any) -> Any:
-        return self.builder.gep(self.builder.bitcast(base, _FLOATS.as_pointer()), [index])
+    def row(self, base: Any, index: Any, stride: Any = None) -> Any:
+        start = self.builder.gep(base, [self.builder.mul(index, index.type(BLOCK) if stride is None else stride)])
+        return self.builder.bitcast(start, _FLOATS.as_pointer())
 
-    def load(self, base: Any, index: Any) -> Any:
-        return self.builder.load(self.row(base, index), align=4)
+    def load(self, base: Any, index: Any, stride: Any = None) -> Any:
+        return self.builder.load(self.row(base, index, stride), align=4)
 
     def spread(self, scalar: Any) -> Any:
         first = self.builder.insert_element(_FLOATS(ir.Undefined), scalar, ir.IntType(32)(0))
@@ -71,15 +72,17 @@ class _Code:
 
 
 @intrinsic
-def score_tile(_: Any, natural: Any, inputs: Any, scores: Any, count: Any, width: Any, stride: Any) -> Any:
+def score_tile(
+    _: Any, natural: Any, inputs: Any, scores: Any, count: Any, width: Any, stride: Any, spacing: Any
+) -> Any:
     """scores[:count] = natural[:count] @ inputs, of shapes [count, width] and [width, BLOCK], with count <= TILE.
 
-    The rows of `inputs` lie `stride` blocks apart.
+    The rows of `inputs` lie `stride` items apart, and those of `scores` `spacing`.
     """
 
     def emit(*call: Any) -> None:
         code = _Code(*call)
-        b, (natural, inputs, scores, count, width, stride) = code.builder, code.arguments
+        b, (natural, inputs, scores, count, width, stride, spacing) = code.builder, code.arguments
         done = b.append_basic_block()
         switch = b.switch(count, done)
         for size in range(1, TILE + 1):
@@ -88,16 +91,16 @@ def score_tile(_: Any, natural: Any, inputs: Any, scores: Any, count: Any, width
             sums = [cgutils.alloca_once_value(b, _FLOATS(0.0)) for _ in range(size)]
             rows = [b.gep(natural, [b.mul(width, width.type(row))]) for row in range(size)]
             with cgutils.for_range(b, width) as loop:
-                values = code.load(inputs, b.mul(loop.index, stride))
+                values = code.load(inputs, loop.index, stride)
                 for total, row in zip(sums, rows, strict=True):
                     weight = code.spread(b.load(b.gep(row, [loop.index])))
                     b.store(code.multiply_add(weight, values, b.load(total)), total)
             for row, total in enumerate(sums):
-                b.store(b.load(total), code.row(scores, count.type(row)), align=4)
+                b.store(b.load(total), code.row(scores, count.type(row), spacing), align=4)
             b.branch(done)
         b.position_at_end(done)
 
-    return types.void(natural, inputs, scores, types.intp, types.intp, types.intp), emit
+    return types.void(natural, inputs, scores, *[types.intp] * 4), emit
 
 
 @intrinsic

@@ -9,7 +9,7 @@ import numpy as np
 from kaldiadapt.arrays import Array, aligned_empty, unique_with_places, with_ones
 from kaldiadapt.methods.fmllr.inversion import free_columns, invert_rows
 from kaldiadapt.methods.fmllr.rows import padded_width, update_rows
-from kaldiadapt.methods.kernels import add_weighted_outer, gather_columns, packed_quadratic
+from kaldiadapt.methods.kernels import add_weighted_outer, map_side_by_side, packed_quadratic, unpack_side_by_side
 from kaldiadapt.methods.statistics import Statistics, weighted_sums
 from kaldiadapt.model.gmm import GmmSet
 from kaldiadapt.model.posteriors import Posteriors
@@ -38,12 +38,6 @@ def weighted_scatter(weights: Array, rows: Array) -> Array:
     return np.ascontiguousarray(totals[:, :triangle])
 
 
-@functools.cache
-def _places(size: int) -> tuple[Array, Array]:
-    """Of a flattened square's items in the packed triangle, and the reverse."""
-    return _triangle(size).ravel().astype(np.uint32), np.flatnonzero(np.tri(size)).astype(np.uint32)
-
-
 @dataclass(frozen=True, eq=False)
 class FmllrStats:
     """The log-likelihood of W = [A b] is count log|A| + sum_d (w_d . k_d - w_d' g_d w_d / 2), plus a constant."""
@@ -58,24 +52,24 @@ class FmllrStats:
     def scaled(self, factor: float) -> "FmllrStats":
         return FmllrStats(factor * self.count, factor * self.k, factor * self.g)
 
-    def whole_g(self, dtype: type = np.float64) -> Array:
+    def whole_g(self) -> Array:
         """[dim, dim + 1, dim + 1]"""
-        dim, size = self.k.shape
-        whole: Array = np.empty((dim, size * size), dtype)
-        gather_columns(self.g, _places(size)[0], whole)
-        return whole.reshape(dim, size, size)
+        return self.g.take(_triangle(self.k.shape[1]), axis=1)
 
     @functools.cached_property
-    def _stacked_g(self) -> Array:
+    def _side_by_side(self) -> Array:
         """Kept, since a prior is mapped again for every speaker. g was collected in no higher precision."""
-        return self.whole_g(np.float32).reshape(-1, self.k.shape[1])
+        dim, size = self.k.shape
+        whole = aligned_empty((size, (size * dim // BLOCK + 2) * BLOCK), np.float32)
+        whole[:, size * dim :] = 0
+        unpack_side_by_side(self.g, whole)
+        return whole
 
     def mapped(self, square: Array) -> "FmllrStats":
         """The statistics that the frames would give after the [dim + 1, dim + 1] map."""
-        (dim, size), g = self.k.shape, np.empty(self.g.shape)
-        single = square.astype(np.float32)
-        halfway = (self._stacked_g @ single.T).reshape(dim, size, size)
-        gather_columns((single @ halfway).reshape(dim, -1), _places(size)[1], g)
+        whole, g, tile = self._side_by_side, np.empty(self.g.shape), np.empty((len(square), BLOCK), np.float32)
+        single = np.ascontiguousarray(square, np.float32)
+        map_side_by_side(single, whole, aligned_empty((TILE, whole.shape[1]), np.float32), tile, g)
         return FmllrStats(self.count, self.k @ square.T, g)
 
     def centred_on(self, transform: Array) -> "FmllrStats":
@@ -152,21 +146,25 @@ def log_information(stats: FmllrStats, block: int) -> float:
     return invert_rows(stats.g, block)
 
 
+@functools.cache
+def _free_places(dim: int, block: int) -> Array:
+    """[blocks, block, block + 1]: of the free parameters in a flattened transform."""
+    return (free_columns(dim, block) + np.arange(dim)[:, None] * (dim + 1)).reshape(-1, max(block, 1), block + 1)
+
+
 def solve(
     stats: FmllrStats, block: int, start: Array | None = None, iterations: int = KALDI_ITERATIONS, tolerance: float = 0
 ) -> Solution:
     """The best transform whose A has square blocks of this size."""
     dim = len(stats.k)
-    rows, columns, transform = np.arange(dim)[:, None], free_columns(dim, block), identity(dim)
+    places, transform = _free_places(dim, block), identity(dim)
     g_inverse = aligned_empty((dim, block + 1, padded_width(block + 1)), np.float64)
-    g_inverse[:, :, block + 1 :] = 0
     information = invert_rows(stats.g, block, g_inverse)
     if block == 0:
         transform[:, -1] = (stats.k[:, -1] - np.diagonal(stats.g[:, -dim - 1 :])) * g_inverse[:, 0, 0]
         return Solution(transform, 0.0, information)
-    shape, sweeps = (dim // block, block, block + 1), iterations if block > 1 else 1
-    blocks = (transform if start is None or block < dim else start)[rows, columns].reshape(shape)
-    k = stats.k[rows, columns].reshape(shape)
-    jacobian = update_rows(stats.count, k, g_inverse.reshape(*shape, -1), blocks, sweeps, float(tolerance))
-    transform[rows, columns] = blocks.reshape(dim, -1)
+    blocks, sweeps = (transform if start is None or block < dim else start).take(places), iterations if block > 1 else 1
+    g_inverse = g_inverse.reshape(*places.shape, -1)
+    jacobian = update_rows(stats.count, stats.k.take(places), g_inverse, blocks, sweeps, float(tolerance))
+    transform.put(places, blocks)
     return Solution(transform, jacobian, information)

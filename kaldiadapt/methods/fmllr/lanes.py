@@ -3,6 +3,7 @@
 An array stands for the address of its first item. LLVM fits the vectors to the processor.
 """
 
+import functools
 from typing import Any
 
 from llvmlite import ir
@@ -11,7 +12,8 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 LANES = 40  # Kaldi's features mostly have 39 or 40 dimensions
-MATRICES = 20  # that are inverted side by side; more would not stay in the cache
+MATRICES = 8  # that are inverted side by side, so that one item of each fills a cache line
+ROWS = 5  # of those matrices, whose sums stay in the registers
 _DOUBLES, _FUSED = ir.VectorType(ir.DoubleType(), LANES), ["contract"]
 
 
@@ -34,20 +36,30 @@ def _spread(b: Any, items: Any, place: Any) -> Any:
 
 
 @intrinsic
-def subtract_products(_: Any, target: Any, left: Any, right: Any, scale: Any, count: Any) -> Any:
-    """target = scale * (target - sum(left[:count] * right[:count])), on consecutive rows of MATRICES items."""
+def subtract_products(_: Any, target: Any, left: Any, right: Any, scale: Any, stride: Any, count: Any) -> Any:
+    """target[r] = scale * (target[r] - sum(left[:count] * right[r, :count])), for r < ROWS.
+
+    Each item is MATRICES numbers. The rows of `target` and `right` lie `stride` items apart.
+    """
 
     def emit(context: Any, b: Any, *call: Any) -> None:
-        target, left, right, scale, count = _values(context, b, *call)
-        own = _row(b, target, lanes=MATRICES)
-        total = cgutils.alloca_once_value(b, b.load(own, align=8))
-        with cgutils.for_range(b, count) as loop:
-            place = b.mul(loop.index, loop.index.type(MATRICES))
-            one, other = (b.load(_row(b, rows, place, MATRICES), align=8) for rows in (left, right))
-            b.store(b.fsub(b.load(total), b.fmul(one, other, flags=_FUSED), flags=_FUSED), total)
-        b.store(b.fmul(b.load(total), b.load(_row(b, scale, lanes=MATRICES), align=8)), own, align=8)
+        target, left, right, scale, stride, count = _values(context, b, *call)
 
-    return types.void(target, left, right, scale, types.intp), emit
+        def item(start: Any, *places: Any) -> Any:
+            return functools.reduce(lambda at, place: b.gep(at, [place]), places, _row(b, start, lanes=MATRICES))
+
+        starts = [b.mul(stride, stride.type(row)) for row in range(ROWS)]
+        totals = [cgutils.alloca_once_value(b, b.load(item(target, start), align=8)) for start in starts]
+        with cgutils.for_range(b, count) as loop:
+            shared = b.load(item(left, loop.index), align=8)
+            for start, total in zip(starts, totals, strict=True):
+                product = b.fmul(shared, b.load(item(right, start, loop.index), align=8), flags=_FUSED)
+                b.store(b.fsub(b.load(total), product, flags=_FUSED), total)
+        factor = b.load(item(scale), align=8)
+        for start, total in zip(starts, totals, strict=True):
+            b.store(b.fmul(b.load(total), factor), item(target, start), align=8)
+
+    return types.void(target, left, right, scale, types.intp, types.intp), emit
 
 
 @intrinsic

@@ -49,12 +49,14 @@ def update_rows(count: float, k: Array, g_inverse: Array, blocks: Array, iterati
     """
     size, width, log_det = blocks.shape[1], g_inverse.shape[3], 0.0
     pulls, inverse, swaps = np.empty((size, width)), np.zeros((size, width)), np.empty(size, np.int64)
-    direction, step, cofactor = np.empty(width), np.empty(width), np.empty(width)
+    direction, step, cofactor, stiffness = np.empty(width), np.empty(width), np.empty(width), np.empty((size, width))
     for index in range(len(blocks)):
         block = blocks[index]
         for d in range(size):
             for i in range(size):
                 inverse[d, i] = block[d, i]
+            for i in range(size + 1):
+                stiffness[d, i] = 0.5 / g_inverse[index, d, i, i]
             for lane in range(0, width, LANES):
                 combine(pulls[d, lane:], k[index, d], g_inverse[index, d, 0, lane:], width, size + 1)
         log_det += _invert(inverse, swaps, direction, cofactor)
@@ -78,7 +80,7 @@ def update_rows(count: float, k: Array, g_inverse: Array, blocks: Array, iterati
                     step[i] = direction[i] - block[d, i]
                     block[d, i] = direction[i]
                 for i in range(size + 1):
-                    gain += step[i] ** 2 / (2 * own[i, i])
+                    gain += step[i] ** 2 * stiffness[d, i]
                 shrinkage = alpha / count  # the old determinant over the new
                 log_det -= np.log(abs(shrinkage))
                 for i in range(size):
