@@ -96,7 +96,7 @@ class MatrixTable:
         except KaldiAdaptError as error:
             is_archive = sum(other.target == location.target for other in self.locations.values()) > 1
             raise (KaldiAdaptError if is_archive else UnusableUtteranceError)(f"{where}: {error}") from None
-        source.release_pages()
+        source.release_pages(matrix.nbytes)
         if location.ranges:
             matrix = _cut(matrix, location.ranges, where)
         if not (np.abs(matrix) < 1e18).all():

@@ -3,6 +3,7 @@
 import contextlib
 import gzip
 import json
+import math
 import mmap
 import re
 import shutil
@@ -17,6 +18,7 @@ from typing import IO
 from kaldiadapt.errors import bad_input
 
 Buffer = bytes | mmap.mmap
+_READS_PER_RELEASE, _LARGE_BYTES = 8, 1 << 18
 _LOCATION = re.compile(r"(?P<target>.*?)(?::(?P<offset>[0-9]+))?(?:\[(?P<ranges>[0-9:,]*)\])?", re.DOTALL)
 
 
@@ -100,6 +102,7 @@ class Source:
     def __init__(self, target: str | Path, folder: Path = Path()) -> None:
         self.name = self.path = str(target)
         self._spool: IO[bytes] | None = None
+        self._reads = 0
         if isinstance(target, str) and target.endswith("|"):
             self._run(target[:-1], folder)
         try:
@@ -138,7 +141,11 @@ class Source:
             raise bad_input(self.name, f"is a truncated or corrupt gzip file ({error})", "Write it again") from None
         spool.flush()
 
-    def release_pages(self) -> None:
-        """Give back the memory that reading took, so that it does not grow with the archive."""
-        if isinstance(self.data, mmap.mmap):
+    def release_pages(self, size: float = math.inf) -> None:
+        """Give back the memory that reading took, so that it does not grow with the archive.
+
+        After small reads, of `size` bytes, this waits for a few more: the next mostly lies in the same pages.
+        """
+        self._reads += 1
+        if isinstance(self.data, mmap.mmap) and (self._reads % _READS_PER_RELEASE == 0 or size > _LARGE_BYTES):
             self.data.madvise(mmap.MADV_DONTNEED)

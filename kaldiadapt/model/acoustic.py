@@ -100,11 +100,11 @@ class AcousticModel:
         from kaldiadapt.model.kernels import score_all
         from kaldiadapt.model.vectors import BLOCK
 
-        table = np.empty((len(feats) + BLOCK, self.gmm.num_pdfs), np.float32)
-        everything = np.arange(self.gmm.num_pdfs)
-        wanted = everything if pdfs is None else everything[pdfs]
-        score_all(self.scorer, np.require(feats, np.float32, ["C", "W"]), wanted, table)
-        return table[: len(feats)] if pdfs is None else table[: len(feats), pdfs]
+        wanted = np.arange(self.gmm.num_pdfs, dtype=np.uint32)[slice(None) if pdfs is None else pdfs]
+        table = np.empty((len(feats) + BLOCK, len(wanted)), np.float32)
+        columns = np.arange(len(wanted), dtype=np.uint32)
+        score_all(self.scorer, np.require(feats, np.float32, ["C", "W"]), wanted, columns, table)
+        return table[: len(feats)]
 
     def gaussian_posteriors(self, feats: Array, states: Posteriors, floor: float = 1e-3) -> tuple[Posteriors, float]:
         """Share each transition-id's weight among its pdf's Gaussians. Also gives the weighted log-likelihood.

@@ -6,7 +6,9 @@ import numpy as np
 
 from kaldiadapt.arrays import Array
 from kaldiadapt.compiling import compiled, compiled_bare
-from kaldiadapt.model.vectors import BLOCK, TILE, score_tile, sum_in_logs
+from kaldiadapt.model.vectors import BLOCK, TILE, prefetch, score_tile, sum_in_logs
+
+_LINE_FLOATS = 16
 
 
 class Scorer(NamedTuple):
@@ -60,30 +62,35 @@ def load_block(scorer: Scorer, feats: Array, start: int) -> None:
 
 
 @compiled_bare
-def score_pdf(scorer: Scorer, pdf: int, scale: np.float32, table: Array) -> None:
-    """table[:, pdf] = scale times the log-likelihoods of the loaded block."""
-    first, end = scorer.offsets[pdf], scorer.offsets[pdf + 1]
-    row, scores = first, scorer.scores
-    while row < end:
-        count = end - row if end - row <= TILE else min(TILE, (end - row + 1) // 2)
-        if len(scorer.matrices) > 1:
-            while scorer.classes[row + count - 1] != scorer.classes[row]:
-                count -= 1
-        inputs = scorer.inputs[scorer.classes[row]]
-        score_tile(scorer.natural[row], inputs, scores[row - first], count, len(inputs), BLOCK, BLOCK)
-        row += count
-    sum_in_logs(scores, end - first)
-    for t in range(BLOCK):
-        table[t, pdf] = scale * (scores[0, t] + scorer.jacobian)
+def score_pdfs(scorer: Scorer, pdfs: Array, columns: Array, scale: np.float32, table: Array) -> None:
+    """table[:, columns] = scale times the log-likelihoods of the loaded block under these pdfs."""
+    natural, offsets, classes, scores = scorer.natural, scorer.offsets, scorer.classes, scorer.scores
+    width = natural.shape[1]
+    for index in range(len(pdfs)):
+        first, end, coming = offsets[pdfs[index]], offsets[pdfs[index] + 1], pdfs[min(index + 1, len(pdfs) - 1)]
+        for place in range(offsets[coming] * width, offsets[coming + 1] * width, _LINE_FLOATS):
+            prefetch(natural, np.uint64(place))
+        row = first
+        while row < end:
+            count = end - row if end - row <= TILE else min(TILE, (end - row + 1) // 2)
+            own = 0
+            if len(scorer.matrices) > 1:
+                own = classes[row]
+                while classes[row + count - 1] != own:
+                    count -= 1
+            score_tile(natural[row], scorer.inputs[own], scores[row - first], count, width, BLOCK, BLOCK)
+            row += count
+        sum_in_logs(scores, end - first, scorer.jacobian, scale)
+        for t in range(BLOCK):
+            table[t, columns[index]] = scores[0, t]
 
 
 @compiled_bare
-def score_all(scorer: Scorer, feats: Array, pdfs: Array, table: Array) -> None:
-    """Fills these columns of table, which is [frames rounded up to whole blocks, all pdfs]."""
+def score_all(scorer: Scorer, feats: Array, pdfs: Array, columns: Array, table: Array) -> None:
+    """Fills these columns of `table`, whose rows are the frames rounded up to whole blocks."""
     for start in range(0, len(feats), BLOCK):
         load_block(scorer, feats, start)
-        for pdf in pdfs:
-            score_pdf(scorer, pdf, np.float32(1), table[start:])
+        score_pdfs(scorer, pdfs, columns, np.float32(1), table[start:])
 
 
 @compiled

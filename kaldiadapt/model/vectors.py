@@ -104,20 +104,21 @@ def score_tile(
 
 
 @intrinsic
-def sum_in_logs(_: Any, scores: Any, count: Any) -> Any:
-    """scores[0] = log(sum(exp(scores[:count]))), of shape [count, BLOCK]."""
+def sum_in_logs(_: Any, scores: Any, count: Any, shift: Any, scale: Any) -> Any:
+    """scores[0] = scale * (log(sum(exp(scores[:count]))) + shift), where `scores` is [count, BLOCK]."""
 
     def emit(*call: Any) -> None:
         code = _Code(*call)
-        b, (scores, count) = code.builder, code.arguments
+        b, (scores, count, shift, scale) = code.builder, code.arguments
         peak, total = cgutils.alloca_once_value(b, _FLOATS(-1e30)), cgutils.alloca_once_value(b, _FLOATS(0.0))
         with cgutils.for_range(b, count) as loop:
             b.store(code.larger(code.load(scores, loop.index), b.load(peak)), peak)
         with cgutils.for_range(b, count) as loop:
             b.store(b.fadd(b.load(total), code.exp(b.fsub(code.load(scores, loop.index), b.load(peak)))), total)
-        b.store(b.fadd(b.load(peak), code.log(b.load(total))), code.row(scores, count.type(0)), align=4)
+        shifted = b.fadd(b.fadd(b.load(peak), code.log(b.load(total))), code.spread(shift))
+        b.store(b.fmul(code.spread(scale), shifted), code.row(scores, count.type(0)), align=4)
 
-    return types.void(scores, types.intp), emit
+    return types.void(scores, types.intp, types.float32, types.float32), emit
 
 
 @intrinsic

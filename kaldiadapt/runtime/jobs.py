@@ -1,22 +1,15 @@
 """Running a step as jobs. The units of work never depend on the number of jobs, so neither do the results."""
 
-import gc
 import logging
-import multiprocessing
-import os
-import signal
 import sys
-import threading
 import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import ProcessPoolExecutor, as_completed
-from concurrent.futures.process import BrokenProcessPool
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, Concatenate, Generic, ParamSpec, TypeVar
+from typing import Concatenate, Generic, ParamSpec, TypeVar
 
-from kaldiadapt.compiling import load_kernels, loaded_kernels
 from kaldiadapt.errors import KaldiAdaptError, log
 from kaldiadapt.io.typed import qualified_name, write_typed
+from kaldiadapt.runtime.forks import Kernels, run_forked
 from kaldiadapt.runtime.inputs import Inputs
 from kaldiadapt.runtime.launchers import launch
 from kaldiadapt.runtime.mapped import MappedWriter
@@ -38,49 +31,6 @@ class Jobs:
     allow_pipes: bool = True
 
 
-_inherited: Callable[[int], None] | None = None
-
-
-def _start_worker(run: Callable[[int], None], parent: int) -> None:
-    global _inherited
-    _inherited = run
-    signal.signal(signal.SIGINT, signal.SIG_DFL)
-
-    def leave_with_parent() -> None:
-        while os.getppid() == parent:
-            time.sleep(0.1)
-        os._exit(1)  # an orphan would keep the folder's lock
-
-    threading.Thread(target=leave_with_parent, daemon=True).start()
-
-
-def _run_inherited(index: int) -> dict[str, list[Any]]:
-    assert _inherited is not None
-    _inherited(index)
-    return loaded_kernels()
-
-
-def _run_locally(
-    run: Callable[[int], None], indices: list[int], nj: int, kernels: dict[str, list[Any]]
-) -> Iterator[None]:
-    """`kernels` are those that earlier jobs used, and takes those that these use."""
-    if nj == 1:
-        yield from map(run, indices)
-        return
-    load_kernels(kernels)
-    gc.freeze()  # or collecting would copy the pages that the jobs share
-    pool = ProcessPoolExecutor(nj, multiprocessing.get_context("fork"), _start_worker, (run, os.getpid()))
-    try:
-        for future in as_completed([pool.submit(_run_inherited, index) for index in indices]):
-            kernels |= future.result()
-            yield None
-    except BrokenProcessPool:
-        raise KaldiAdaptError("A job was killed, perhaps for lack of memory. Run again, with a lower --nj.") from None
-    finally:
-        pool.shutdown(cancel_futures=True)
-        gc.unfreeze()
-
-
 def _with_progress(ticks: Iterable[None], name: str, total: int) -> Iterable[None]:
     screens = [one for one in log.handlers if type(one) is logging.StreamHandler]
     if not log.isEnabledFor(logging.INFO) or any(one.level > logging.INFO for one in screens):
@@ -97,7 +47,7 @@ class Runner(Generic[Opened]):
         if jobs.nj < 1:
             raise KaldiAdaptError(f"Expected 1 or more for --nj, found {jobs.nj}. Correct it.")
         self.inputs, self.out, self.jobs = inputs, out, jobs
-        self._kernels: dict[str, list[Any]] = {}
+        self._kernels: Kernels = {}
         self._mapped = MappedWriter(out.work)
 
     def for_stage(self, inputs: _Inputs, out: OutputDir) -> "Runner[_Inputs]":
@@ -133,7 +83,8 @@ class Runner(Generic[Opened]):
             def run(index: int) -> None:
                 step.save(index, work(self.inputs, units[index], *arguments, **keywords))
 
-            for _ in _with_progress(_run_locally(run, missing, nj, self._kernels), name, len(missing)):
+            ticks = map(run, missing) if nj == 1 else run_forked(run, missing, nj, self._kernels)
+            for _ in _with_progress(ticks, name, len(missing)):
                 pass
         log.debug("Step %s: %d parts took %.2f s", name, len(missing), time.perf_counter() - start)
         return step

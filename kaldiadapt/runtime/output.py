@@ -25,6 +25,7 @@ from kaldiadapt.io.records import read_record, write_record
 
 RECORD, RECORD_KIND = "kaldiadapt.json", "kaldiadapt-record"
 _SMALL_BYTES = 1 << 16
+_FLUSHERS = 16  # flushes that wait together share one write of the journal
 CONVERTED = ".inputs"  # holds what was made from inputs in other forms, until the run ends
 EDITED = "edited"  # where a result that someone has changed goes, before a new one takes its place
 _WORK, _READY, _LOCK, _DISPLACED = ".work", ".ready", ".lock", ".displaced"
@@ -80,8 +81,14 @@ def _flush_one(path: Path) -> None:
         os.close(descriptor)
 
 
+def _flushed_checksum(path: Path) -> int:
+    if not path.is_symlink():
+        _flush_one(path)
+    return _checksum(path)
+
+
 def _flush(paths: list[Path]) -> None:
-    with ThreadPoolExecutor(16) as pool:  # flushes that wait together share one write of the journal
+    with ThreadPoolExecutor(_FLUSHERS) as pool:
         list(pool.map(_flush_one, paths))
 
 
@@ -167,8 +174,8 @@ class OutputDir:
         if clash is not None:
             raise bad_input(self.path / clash, "is in the way, and was not written by kaldiadapt", "Move it away")
         files = _files_in(self.staging)
-        with ThreadPoolExecutor(4) as pool:
-            found = zip(files, pool.map(_checksum, files), strict=True)
+        with ThreadPoolExecutor(_FLUSHERS) as pool:
+            found = zip(files, pool.map(_flushed_checksum, files), strict=True)
             checksums = {str(path.relative_to(self.staging)): checksum for path, checksum in found}
         self._save_users_files(stock)
         own = {
@@ -178,7 +185,8 @@ class OutputDir:
         }
         write_record(self.staging / RECORD, RECORD_KIND, self._record | own)
         write_record(self.staging / _DISPLACED, RECORD_KIND, {"files": sorted(stock)})
-        _flush([path for path in (*self.staging.rglob("*"), self.staging) if not path.is_symlink()])
+        rest = {*self.staging.rglob("*"), self.staging} - set(files)
+        _flush([path for path in rest if not path.is_symlink()])
         mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT, signal.SIGTERM})
         try:
             self.staging.rename(self.path / _READY)

@@ -167,7 +167,8 @@ class Engine:
         limits = Limits(
             np.float32(beam.acwt), np.float32(beam.width), np.float32(beam.lattice), fewest, beam.max_active
         )
-        block, floors = Block(np.empty((BLOCK, pdfs + 1), np.float32), np.zeros(pdfs + 2, bool)), np.zeros(len(feats))
+        block = Block(np.empty((BLOCK, pdfs + 1), np.float32), np.zeros(pdfs + 2, bool), np.empty(pdfs + 1, np.uint32))
+        floors = np.zeros(len(feats))
         trellis = self._reserve(room + len(layout.steps) + 2)
         trellis.used[:] = 0, 1, 0, 0
         trellis.states[0], trellis.costs[0], layout.states["token"][network.graph.start] = network.graph.start, 0, 0

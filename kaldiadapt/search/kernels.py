@@ -10,7 +10,7 @@ import numpy as np
 
 from kaldiadapt.arrays import Array
 from kaldiadapt.compiling import compiled_bare
-from kaldiadapt.model.kernels import Scorer, load_block, score_pdf
+from kaldiadapt.model.kernels import Scorer, load_block, score_pdfs
 from kaldiadapt.model.vectors import BLOCK, prefetch
 from kaldiadapt.search.network import Layout
 
@@ -43,6 +43,7 @@ class Block(NamedTuple):
 
     table: Array  # [BLOCK, pdfs + 1]
     is_scored: Array  # [pdfs + 2]; the last says that all are
+    due: Array  # [pdfs + 1]: room for those that are to be scored
 
 
 @compiled_bare
@@ -121,18 +122,20 @@ def close_frame(layout: Layout, trellis: Trellis, cutoff: np.float32, keep: np.f
 @compiled_bare
 def _score_reached(scorer: Scorer, steps: Array, scratch: Array, count: int, block: Block, acwt: np.float32) -> None:
     """Score the pdfs that the active tokens lead to. Where tokens are many, it is quicker to score all than to look."""
-    table, is_scored = block
+    (table, is_scored, due), num_due = block, 0
     if 2 * count > len(is_scored):
         for pdf in range(len(is_scored) - 2):
-            if not is_scored[pdf]:
-                score_pdf(scorer, pdf, -acwt, table)
+            due[num_due] = pdf
+            num_due += not is_scored[pdf]
         is_scored[-1] = True
-        return
-    for index in range(count):
-        for place in range(np.uint64(scratch[1, index]), np.uint64(scratch[2, index])):
-            if not is_scored[steps[place].column]:
-                is_scored[steps[place].column] = True
-                score_pdf(scorer, np.int64(steps[place].column), -acwt, table)
+    else:
+        for index in range(count):
+            for place in range(np.uint64(scratch[1, index]), np.uint64(scratch[2, index])):
+                column = due[num_due] = steps[place].column
+                num_due += not is_scored[column]
+                is_scored[column] = True
+    if num_due:
+        score_pdfs(scorer, due[:num_due], due[:num_due], -acwt, table)
 
 
 @compiled_bare

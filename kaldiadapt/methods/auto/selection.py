@@ -50,11 +50,15 @@ def _parts(folds: list[Fold]) -> list[Fold]:
     ]
 
 
+def _sums_alone(speaker: SpeakerChains, folds: list[Fold], entry: Array) -> SpeakerStats:
+    """For a speaker with too little speech for the pooled stage. Squares would double the state and say little."""
+    return speaker.statistics([Fold.joined(folds)], entry, None)
+
+
 def estimated_again(speaker: SpeakerChains, folds: list[Fold], entry: Array, earlier: Selection) -> Selection:
     """The same chain from new labels, for a speaker without the pooled stage."""
-    whole = [Fold.joined(folds)]
-    (transforms,) = speaker.transforms(earlier.chain, whole, [None])
-    return replace(earlier, transforms=transforms, stats=speaker.statistics(whole, entry, transforms))
+    (transforms,) = speaker.transforms(earlier.chain, [Fold.joined(folds)], [None])
+    return replace(earlier, transforms=transforms, stats=_sums_alone(speaker, folds, entry))
 
 
 def select(
@@ -77,9 +81,9 @@ def select(
     judges = [folds[fold] for fold in judged]
 
     def with_pooled(chain: Chain) -> Selection:
-        own = speaker.statistics([Fold.joined(folds)] if pooled is False else folds, entry, transforms[chain])
         if pooled is False:
-            return Selection(chain, False, transforms[chain], own)
+            return Selection(chain, False, transforms[chain], _sums_alone(speaker, folds, entry))
+        own = speaker.statistics(folds, entry, transforms[chain])
         # An enrolment may be of another microphone, or badly aligned, so its statistics must earn their place too.
         offers = [own] if own.enrolled is None else [own, replace(own, enrolled=None)]
         fits = [_per_frame(map(speaker.fold_models(chain, transforms[chain], one), judged), judges) for one in offers]

@@ -147,7 +147,7 @@ class SpeakerChains:
             transform = map_transform(system, data, prior, centre if blend is None else blend)
             yield FeatureTransforms(transform.astype(np.float32))
 
-    def statistics(self, folds: list[Fold], entry: Array, transforms: FeatureTransforms) -> SpeakerStats:
+    def statistics(self, folds: list[Fold], entry: Array, transforms: FeatureTransforms | None) -> SpeakerStats:
         moments = [SparseMoments.of(fold, transforms, self.system.gmm.num_gauss) for fold in folds]
         return SpeakerStats(moments, entry, self.enrolment.moments if self.enrolment else None)
 

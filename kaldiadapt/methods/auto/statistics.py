@@ -64,15 +64,19 @@ class SparseMoments:
     squares: Array | None = None  # [ids, dim]
 
     @classmethod
-    def of(cls, fold: Fold, transforms: FeatureTransforms, num_gauss: int) -> "SparseMoments":
-        """Sums are of the untransformed features, which any transform can act on. Squares are taken after these."""
+    def of(cls, fold: Fold, transforms: FeatureTransforms | None, num_gauss: int) -> "SparseMoments":
+        """Sums are of the untransformed features, which any transform can act on. Squares are taken after these.
+
+        With None for `transforms`, no squares are kept.
+        """
         is_seen = np.bincount(fold.gaussians.ids, fold.gaussians.weights, num_gauss) > 0
-        place_of = np.maximum(np.cumsum(is_seen) - 1, 0)
-        places = replace(fold.gaussians, ids=place_of[fold.gaussians.ids])
+        place_of, ids = np.maximum(np.cumsum(is_seen) - 1, 0), np.flatnonzero(is_seen)
+        places, room = replace(fold.gaussians, ids=place_of[fold.gaussians.ids]), max(len(ids), 1)
+        sums = first_order(fold.feats, places, room)[: len(ids)]
+        if transforms is None:
+            return cls(ids, sums)
         rows, gaussians = transforms.applied(fold.feats, fold.gaussians)
-        ids, room = np.flatnonzero(is_seen), max(int(is_seen.sum()), 1)
-        squares = second_order(rows, replace(gaussians, ids=place_of[gaussians.ids]), room)
-        return cls(ids, first_order(fold.feats, places, room)[: len(ids)], squares[: len(ids)])
+        return cls(ids, sums, second_order(rows, replace(gaussians, ids=place_of[gaussians.ids]), room)[: len(ids)])
 
     @classmethod
     def among(cls, moments: Moments) -> "SparseMoments":

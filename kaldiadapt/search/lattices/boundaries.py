@@ -1,5 +1,7 @@
 """Phone boundaries finer than a frame."""
 
+import functools
+
 import numpy as np
 
 from kaldiadapt.arrays import Array
@@ -10,13 +12,20 @@ from kaldiadapt.search.engine import RawLattice
 LATTICE_BEAM = 10.0  # a path further behind has no weight in a boundary
 
 
+@functools.lru_cache(1)
+def _to_plain_cepstra(options: MfccOptions) -> Array:
+    return np.linalg.inv(cepstral_storage(options, options.num_ceps)).T
+
+
 def boundary_prior(cepstra: Array, options: MfccOptions, power: float) -> Array:
     """[frames + 1]: the weight of a boundary before each frame, which grows with the change of the log spectrum.
 
     `cepstra` [frames, num_ceps] are as feats.scp holds them.
     """
-    plain = cepstra[:, : options.num_ceps] @ np.linalg.inv(cepstral_storage(options, options.num_ceps)).T
-    return (np.pad(np.linalg.norm(np.diff(plain, axis=0), axis=1), 1) + 1e-3) ** power
+    steps = np.diff(cepstra[:, : options.num_ceps], axis=0) @ _to_plain_cepstra(options)
+    change = np.zeros(len(cepstra) + 1)
+    np.sqrt(np.einsum("td,td->t", steps, steps), out=change[1:-1])
+    return (change + 1e-3) ** power
 
 
 def boundary_shifts(raw: RawLattice, graph: Graph, begins_phone: Array, prior: Array) -> Array:
