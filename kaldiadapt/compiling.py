@@ -115,6 +115,11 @@ def compiled_bare(function: Callable[..., Any]) -> Any:
     return _compiled(function, _nrt=False)
 
 
+def inlined(function: Callable[..., Any]) -> Any:
+    """As `compiled_bare`, for one that others call at every frame. A call would copy every field of every array."""
+    return _compiled(function, _nrt=False, forceinline=True)
+
+
 def loaded_kernels() -> dict[str, list[Any]]:
     """The argument types for which this process has each kernel ready."""
     return {name: kernel.signatures for name, kernel in _kernels.items() if kernel.signatures}

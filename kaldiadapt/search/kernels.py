@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kaldiadapt.arrays import Array
-from kaldiadapt.compiling import compiled_bare
+from kaldiadapt.compiling import compiled_bare, inlined
 from kaldiadapt.model.kernels import Scorer, load_block, score_pdfs
 from kaldiadapt.model.vectors import BLOCK, prefetch
 from kaldiadapt.search.network import Layout
@@ -46,7 +46,7 @@ class Block(NamedTuple):
     due: Array  # [pdfs + 1]: room for those that are to be scored
 
 
-@compiled_bare
+@inlined
 def _count_below(costs: Array, bound: np.float32) -> int:
     count = np.int32(0)
     for index in range(len(costs)):
@@ -54,7 +54,7 @@ def _count_below(costs: Array, bound: np.float32) -> int:
     return int(count)
 
 
-@compiled_bare
+@inlined
 def _cutoff(costs: Array, limits: Limits) -> tuple[int, np.float32, np.float32]:
     """The best token, the cost from which tokens are dropped, and the beam for the next frame."""
     best, floor, ceiling = 0, costs[0], costs[0]
@@ -79,7 +79,7 @@ def _cutoff(costs: Array, limits: Limits) -> tuple[int, np.float32, np.float32]:
     return best, high, high - floor + _BEAM_DELTA
 
 
-@compiled_bare
+@inlined
 def close_frame(layout: Layout, trellis: Trellis, cutoff: np.float32, keep: np.float32) -> None:
     """Follow the newest tokens' epsilon arcs, level by level so that a token is final before it is left."""
     (states, steps, levels), (token_states, costs, links, used, scratch) = layout, trellis
@@ -119,7 +119,7 @@ def close_frame(layout: Layout, trellis: Trellis, cutoff: np.float32, keep: np.f
     used[TOKENS], used[LINKS] = num_tokens, num_links
 
 
-@compiled_bare
+@inlined
 def _score_reached(scorer: Scorer, steps: Array, scratch: Array, count: int, block: Block, acwt: np.float32) -> None:
     """Score the pdfs that the active tokens lead to. Where tokens are many, it is quicker to score all than to look."""
     (table, is_scored, due), num_due = block, 0
@@ -138,7 +138,7 @@ def _score_reached(scorer: Scorer, steps: Array, scratch: Array, count: int, blo
         score_pdfs(scorer, due[:num_due], due[:num_due], -acwt, table)
 
 
-@compiled_bare
+@inlined
 def _pass_frame(layout: Layout, trellis: Trellis, scorer: Scorer, block: Block, row: Array, limits: Limits) -> float:
     """Returns the floor: the cost that it takes off all paths."""
     (states, steps, _), (token_states, costs, links, used, scratch) = layout, trellis
