@@ -104,9 +104,9 @@ class LabellingInputs(Inputs, ABC):
     def require_sound_labels(self) -> None:
         """Before the long work. Recognition has nothing to check."""
 
-    def path_score(self, model: AcousticModel, utt: str, feats: Array) -> float:
+    def path_score(self, model: AcousticModel, utt: str, feats: Array, options: SearchOptions | None = None) -> float:
         try:
-            return self.search_utterance(model, utt, feats, Notes(), SearchFor.PATH).loglike
+            return self.search_utterance(model, utt, feats, Notes(), SearchFor.PATH, options).loglike
         except UnusableUtteranceError:
             return -np.inf
 

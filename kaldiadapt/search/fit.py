@@ -32,7 +32,9 @@ class Fit:
 
 
 def _sample_of_pdfs(is_silence: Array) -> Array:
-    return np.flatnonzero(is_silence | (np.arange(len(is_silence)) % max(len(is_silence) // _QUICK_PDFS, 1) == 0))
+    is_taken = is_silence.copy()
+    is_taken[:: max(len(is_silence) // _QUICK_PDFS, 1)] = True
+    return np.flatnonzero(is_taken)
 
 
 def doubtful_level(model: AcousticModel, feats: Array, is_silence: Array) -> Array:
@@ -57,7 +59,7 @@ def _quick_fit(
     pdfs = _sample_of_pdfs(is_silence)
     table, own = model.loglikes(feats[frames], pdfs), model.transitions.pdf_of_id[path.alignment[frames]]
     tells = ~(is_silence[own] & is_silence[pdfs[table.argmax(axis=1)]])
-    table = np.sort(table, axis=1)
+    table.sort(axis=1)
     lost, typical = table[:, -1] - loglikes[frames], table[:, -1] - table[:, len(pdfs) // 2]
     share = float(lost[tells].sum() / max(typical[tells].sum(), 1e-6))
     if not is_dense:
@@ -71,11 +73,14 @@ def shortfall(
     model: AcousticModel, feats: Array, alignment: Array, is_silence: Array, count: int = _FRAMES
 ) -> tuple[float, float]:
     """How far the aligned pdfs fall short of each frame's best: per frame, and as a share of how far most pdfs do."""
-    frames = np.unique(np.linspace(0, len(feats) - 1, count).astype(np.int64))
+    count = min(count, len(feats))
+    frames = np.arange(count) * (len(feats) - 1) // max(count - 1, 1)
     table, pdfs = model.loglikes(feats[frames]), model.transitions.pdf_of_id[alignment[frames]]
-    best, own = table.max(axis=1), table[np.arange(len(frames)), pdfs]
-    tells = ~(is_silence[pdfs] & is_silence[table.argmax(axis=1)])  # true silence fits any text
-    typical = np.median(table[:, ~is_silence][:, :: 1 + table.shape[1] // 200], axis=1)
+    rows, winners = np.arange(count), table.argmax(axis=1)
+    best, own = table[rows, winners], table[rows, pdfs]
+    tells = ~(is_silence[pdfs] & is_silence[winners])  # true silence fits any text
+    sample = np.sort(table.take(np.flatnonzero(~is_silence)[:: 1 + table.shape[1] // 200], axis=1), axis=1)
+    typical = (sample[:, (sample.shape[1] - 1) // 2] + sample[:, sample.shape[1] // 2]) / 2  # np.median is slower
     return float((best - own).mean()), float((best - own)[tells].sum() / max((best - typical)[tells].sum(), 1e-6))
 
 

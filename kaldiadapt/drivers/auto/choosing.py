@@ -28,6 +28,7 @@ from kaldiadapt.runtime.inputs import Inputs
 from kaldiadapt.runtime.labelling import LabellingInputs
 from kaldiadapt.runtime.steps import Stored, evenly
 
+_ENTRY_FRAMES, _LONGEST_STRIDE = 1000, 3
 _FRAMES_FOR_OWN_MEANS = 6000  # with fewer, a speaker's held-out means place boundaries no better than the cohort's
 
 
@@ -68,6 +69,12 @@ def speaker_chains(
     )
 
 
+def _thinned(speech: Fold) -> Fold:
+    """Some of its frames, which stand for all. Neighbours say much the same of a transform."""
+    stride, gaussians = int(np.clip(len(speech.feats) // _ENTRY_FRAMES, 1, _LONGEST_STRIDE)), speech.gaussians
+    return replace(speech, gaussians=gaussians.scaled(stride * (gaussians.frames % stride == 0)))
+
+
 def cohort_part(
     inputs: Inputs, unit: tuple[list[Progress], Stored[CohortPart] | None], shared: SharedState
 ) -> CohortPart:
@@ -78,7 +85,7 @@ def cohort_part(
     (speakers, earlier), part = unit, CohortPart(Cohort.empty(inputs.system.gmm), {})
     for speaker in speakers:
         chains, sample = speaker_chains(inputs, speaker.key, shared, earlier, None), Fold.joined(speaker.sample(inputs))
-        (entry,) = chains.transforms(Chain(has_cohort=chains.has_cohort, transform="fmllr"), [sample], [None])
+        (entry,) = chains.transforms(Chain(has_cohort=chains.has_cohort, transform="fmllr"), [_thinned(sample)], [None])
         assert entry.transform is not None
         part.entries[speaker.key] = entry.transform
         for speech in itertools.chain([sample], *(speaker.unsampled(inputs, utts) for utts in speaker.folds)):

@@ -53,7 +53,7 @@ def best_start(inputs: LabellingInputs, group: Group, shared: SharedState) -> in
         with Notes().trying(utt):  # the pass itself reports it
             feats = inputs.data.features(utt, inputs.system)
             feats = feats if inputs.has_transcripts else feats[: 2 * _PROBE_FRAMES]
-            own = [inputs.path_score(model, utt, feats) for model in models]
+            own = [inputs.path_score(model, utt, feats, SearchOptions(_narrow(inputs))) for model in models]
             if np.isfinite(own).any():
                 scores, frames = scores + own, frames + len(feats)
         if frames >= _PROBE_FRAMES:
