@@ -5,7 +5,8 @@ import itertools
 import shlex
 import shutil
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -183,6 +184,21 @@ def _write_manifest(inputs: Inputs, folder: Path, stage: StageResult, kind: str,
     write_record(folder / MANIFEST, MANIFEST_KIND, manifest)
 
 
+def _with_states_written(results: Iterable[SpeakerResult], folder: Path) -> Iterator[tuple[int, SpeakerResult]]:
+    """Each with the number of its file. One is written while the next is read."""
+    with ThreadPoolExecutor(1) as writer:
+        written = writer.submit(lambda: None)
+        for number, result in enumerate(results):
+            if result.state:
+                folder.mkdir(exist_ok=True)
+                written.result()
+                written = writer.submit(
+                    write_bundle, folder / f"{number}.npz", STATE_KIND, Bundle({}, result.state), durable=False
+                )
+            yield number, result
+        written.result()
+
+
 def write_stage(runner: Runner, stage: StageResult, notes: Notes, *, stands_alone: bool = True) -> None:
     """Write what our own commands read of an adapted dir.
 
@@ -194,11 +210,8 @@ def write_stage(runner: Runner, stage: StageResult, notes: Notes, *, stands_alon
     tree = stage.shared.regtrees[inputs.settings.mdl.leaves] if stage.kind == "regtree" else None
     has_transforms = stage.kind == "transform"
     owners: dict[str, str] = {}  # one speaker for each model, since several may share it
-    for number, result in enumerate(stage.speakers):
+    for number, result in _with_states_written(stage.speakers, folder / "state"):
         notes.take([result.notes])
-        if result.state:
-            (folder / "state").mkdir(exist_ok=True)
-            write_bundle(folder / "state" / f"{number}.npz", STATE_KIND, Bundle({}, result.state), durable=False)
         owners |= dict.fromkeys(result.specs, result.key)
         index.add(result, inputs.plan.per, number if result.state else None)
         tree, has_transforms = tree or result.transforms.regtree, has_transforms or bool(result.transforms)

@@ -18,28 +18,34 @@ class Timed(NamedTuple):
     confidence: float | None = None
 
 
-def _ctm_lines(place: Place, items: list[Timed]) -> list[str]:
-    head, offset = f"{place.name} {place.channel}", place.offset
+def _ctm_lines(items: list[Timed], offset: float) -> list[str]:
+    """Without their first two fields."""
     return [
-        f"{head} {offset + start:.3f} {end - start:.3f} {label}{'' if sure is None else f' {sure:.2f}'}\n"
+        f"{offset + start:.3f} {end - start:.3f} {label}{'' if sure is None else f' {sure:.2f}'}\n"
         for start, end, label, sure in items
     ]
 
 
-def _by_recording(line: str) -> tuple[str, str, float]:
-    name, channel, start, _ = line.split(" ", 3)
-    return name, channel, float(start)
+def _text(place: Place, lines: list[str]) -> str:
+    return f"{place.name} {place.channel} ".join(["", *lines])
 
 
 def ctm_files(name: str, utterances: Iterable[tuple[str, list[Timed]]], places: dict[str, Place]) -> dict[str, str]:
     """The texts by their paths. That of `name` is in the time of the recordings."""
-    own, placed = [], []
+    own, placed = [], dict[Place, list[str]]()
     for utt, items in utterances:
-        own.append("".join(_ctm_lines(Place(utt), items)))
-        placed += _ctm_lines(places.get(utt, Place(utt)), items) if places else []
+        own.append(_text(Place(utt), lines := _ctm_lines(items, 0)))
+        if places:
+            place = places.get(utt, Place(utt))
+            track = placed.setdefault(Place(place.name, place.channel), [])
+            track += _ctm_lines(items, place.offset) if place.offset else lines
     if not places:
         return {name: "".join(own)}
-    return {f"{BY_UTTERANCE}/{name}": "".join(own), name: "".join(sorted(placed, key=_by_recording))}
+    texts = (
+        _text(track, sorted(placed[track], key=lambda line: float(line.partition(" ")[0])))
+        for track in sorted(placed, key=lambda track: (track.name, track.channel))
+    )
+    return {f"{BY_UTTERANCE}/{name}": "".join(own), name: "".join(texts)}
 
 
 def _quoted(text: str) -> str:

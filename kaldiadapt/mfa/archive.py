@@ -1,11 +1,12 @@
 """Acoustic model archives of MFA 1, 2 and 3, zipped or unpacked."""
 
 import contextlib
+import functools
 import json
 import stat
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path, PurePosixPath
@@ -65,8 +66,13 @@ def _blamed_on(path: Path) -> Iterator[None]:
         raise bad_input(path, f"is no sound MFA model ({error})", "Download or export it again") from None
 
 
-def _zipped_members(path: Path) -> dict[str, bytes]:
+def _zipped_members(path: Path) -> dict[str, Callable[[], bytes]]:
     """Nothing is extracted by name, and the reader stops at each member's stated size."""
+
+    def read(member: zipfile.ZipInfo) -> bytes:
+        with _blamed_on(path), zipfile.ZipFile(path) as archive:
+            return archive.open(member).read(member.file_size + 1)
+
     with _blamed_on(path), zipfile.ZipFile(path) as archive:
         members = [one for one in archive.infolist() if not one.is_dir()]
         for one in members:
@@ -80,7 +86,7 @@ def _zipped_members(path: Path) -> dict[str, bytes]:
                 raise bad_input(path, f"its entry '{one.filename}' points outside the archive", "Do not use it")
         if (size := sum(one.file_size for one in members)) > MOST_BYTES:
             raise bad_input(path, f"unpacks to {size} bytes, and the limit is {MOST_BYTES}", "Check that it is a model")
-        return {one.filename.replace("\\", "/"): archive.open(one).read(one.file_size + 1) for one in members}
+        return {one.filename.replace("\\", "/"): functools.partial(read, one) for one in members}
 
 
 @dataclass(frozen=True)
@@ -89,28 +95,32 @@ class Archive:
 
     @cached_property
     def files(self) -> dict[str, bytes]:
-        """Those that lie beside final.mdl, by name."""
+        return {name: read() for name, read in self._readers.items()}
+
+    @cached_property
+    def _readers(self) -> dict[str, Callable[[], bytes]]:
+        """Of the files that lie beside final.mdl, by name."""
         if self.path.is_file():
             found = _zipped_members(self.path)
         else:
             paths = [*self.path.glob("*"), *([] if (self.path / "final.mdl").exists() else self.path.glob("*/*"))]
-            found = {str(one.relative_to(self.path)): one.read_bytes() for one in sorted(paths) if one.is_file()}
+            found = {str(one.relative_to(self.path)): one.read_bytes for one in sorted(paths) if one.is_file()}
         homes = [PurePosixPath(name).parent for name in found if PurePosixPath(name).name == "final.mdl"]
         if len(homes) != 1 or str(homes[0] / "tree") not in found:
             fault = f"expected one acoustic model with final.mdl and tree, found {len(homes)} final.mdl"
             raise bad_input(self.path, fault, "Name an acoustic model, not a G2P or language model")
         return {
-            PurePosixPath(name).name: data for name, data in found.items() if PurePosixPath(name).parent == homes[0]
+            PurePosixPath(name).name: read for name, read in found.items() if PurePosixPath(name).parent == homes[0]
         }
 
     @cached_property
     def meta(self) -> dict[str, Any]:
-        name = next((name for name in _META if name in self.files), None)
+        name = next((name for name in _META if name in self._readers), None)
         if name is None:
             raise bad_input(
                 self.path, "has no meta.json or meta.yaml to tell its phones", "Use a model of MFA 1.0 or later"
             )
-        text = decode_text(self.files[name], f"{self.path}, {name}")
+        text = decode_text(self._readers[name](), f"{self.path}, {name}")
         with _blamed_on(self.path):
             return dict(json.loads(text) if name == "meta.json" else parse_yaml(text, f"{self.path}, {name}"))
 

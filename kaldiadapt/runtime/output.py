@@ -2,6 +2,7 @@
 
 import copy
 import fcntl
+import functools
 import hashlib
 import itertools
 import json
@@ -24,7 +25,7 @@ from kaldiadapt.errors import bad_input, log
 from kaldiadapt.io.records import read_record, write_record
 
 RECORD, RECORD_KIND = "kaldiadapt.json", "kaldiadapt-record"
-_SMALL_BYTES = 1 << 16
+_SMALL_BYTES, _READ_BYTES = 1 << 16, 1 << 18
 _FLUSHERS = 16  # flushes that wait together share one write of the journal
 CONVERTED = ".inputs"  # holds what was made from inputs in other forms, until the run ends
 EDITED = "edited"  # where a result that someone has changed goes, before a new one takes its place
@@ -47,18 +48,34 @@ def _digest(files: Iterable[Path]) -> str:
     return digest.hexdigest()
 
 
-def _checksum(path: Path) -> int:
+def _checksum(path: Path, *, flush: bool = False) -> int:
     checksum = 0
-    with path.open("rb") as file:
-        while block := file.read(1 << 20):
+    with open(path, "rb", buffering=0) as file:
+        while block := file.read(_READ_BYTES):
             checksum = zlib.crc32(block, checksum)
+        if flush:
+            os.fsync(file.fileno())
     return checksum
+
+
+def _contents(folder: Path) -> tuple[list[Path], list[Path]]:
+    """The files and links below it, and the folders with itself. Both are sorted, and no link is followed."""
+    files, folders = [], [folder]
+    for entry in sorted(os.scandir(folder), key=lambda entry: entry.name):
+        if entry.is_dir(follow_symlinks=False):
+            own_files, own_folders = _contents(folder / entry.name)
+            files += own_files
+            folders += own_folders
+        elif entry.is_symlink() or entry.is_file():
+            files.append(folder / entry.name)
+    return files, folders
 
 
 def _files_in(path: Path) -> list[Path]:
     """The path itself, if it is no folder."""
-    found = sorted(path.rglob("*")) if path.is_dir() and not path.is_symlink() else [path]
-    return [one for one in found if one.is_symlink() or one.is_file()]
+    if path.is_dir() and not path.is_symlink():
+        return _contents(path)[0]
+    return [path] if path.is_symlink() or path.is_file() else []
 
 
 def _copy(source: Path, target: Path) -> None:
@@ -79,12 +96,6 @@ def _flush_one(path: Path) -> None:
         os.fsync(descriptor)
     finally:
         os.close(descriptor)
-
-
-def _flushed_checksum(path: Path) -> int:
-    if not path.is_symlink():
-        _flush_one(path)
-    return _checksum(path)
 
 
 def _flush(paths: list[Path]) -> None:
@@ -173,10 +184,10 @@ class OutputDir:
         clash = next((name for name in names if (self.path / name).exists() and name not in replaceable), None)
         if clash is not None:
             raise bad_input(self.path / clash, "is in the way, and was not written by kaldiadapt", "Move it away")
-        files = _files_in(self.staging)
+        files, depth = _files_in(self.staging), len(self.staging.parts)
         with ThreadPoolExecutor(_FLUSHERS) as pool:
-            found = zip(files, pool.map(_flushed_checksum, files), strict=True)
-            checksums = {str(path.relative_to(self.staging)): checksum for path, checksum in found}
+            found = zip(files, pool.map(functools.partial(_checksum, flush=True), files), strict=True)
+            checksums = {"/".join(path.parts[depth:]): checksum for path, checksum in found}
         self._save_users_files(stock)
         own = {
             "folder": self.final,
@@ -185,8 +196,8 @@ class OutputDir:
         }
         write_record(self.staging / RECORD, RECORD_KIND, self._record | own)
         write_record(self.staging / _DISPLACED, RECORD_KIND, {"files": sorted(stock)})
-        rest = {*self.staging.rglob("*"), self.staging} - set(files)
-        _flush([path for path in rest if not path.is_symlink()])
+        everything, folders = _contents(self.staging)
+        _flush([*(path for path in set(everything) - set(files) if not path.is_symlink()), *folders])
         mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT, signal.SIGTERM})
         try:
             self.staging.rename(self.path / _READY)

@@ -55,7 +55,6 @@ class _Passes:
         self.speakers: dict[str, Progress] = {}
         self._is_cohort_useless = False
         self._group_size, self._keepers = 1, dict[Stored[CohortPart], str]()
-        self._known_words: dict[str, tuple[dict[str, int], dict[str, list[str]]]] = {}
         self.acwt: float | None = None
 
     @property
@@ -73,7 +72,7 @@ class _Passes:
         step, speakers = self._runner.run(name, label_part, tasks, shared), dict[str, Progress]()
         for task, file, part in zip(tasks, step.files, step, strict=True):
             so_far = speakers.get(task.key, Progress(task.key, decision=task.decision))
-            speakers[task.key] = so_far.with_more(file, part.labels)
+            speakers[task.key] = so_far.with_more(file, part)
             notes = self.notes.setdefault(task.key, Notes())
             notes.take([part.notes])
             for utt in part.labels:
@@ -222,16 +221,13 @@ class _Passes:
     def _words(self, speaker: Progress) -> tuple[dict[str, int], dict[str, list[str]]]:
         """How often the speaker said each, and without transcripts those of each utterance."""
         inputs, key, symbols = self._inputs, speaker.key, self._inputs.lang.words
-        if key not in self._known_words:
-            outcomes = (pair for file in speaker.files for pair in file.load().outcomes.items())
-            said = {utt: [symbols[word] for word in outcome.path.words.tolist()] for utt, outcome in outcomes}
-            words = Counter(word for line in said.values() for word in line)
-            if inputs.paths.earlier:
-                words.update(models_of(inputs, inputs.paths.earlier).source.words.by_key.get(key, {}))
-            if inputs.has_transcripts and inputs.lang.unknown_id:
-                del words[symbols[inputs.lang.unknown_id]]
-            self._known_words[key] = dict(words), {} if inputs.has_transcripts else said
-        return self._known_words[key]
+        said = {utt: [symbols[word] for word in line] for utt, line in speaker.words.items()}
+        words = Counter(word for line in said.values() for word in line)
+        if inputs.paths.earlier:
+            words.update(models_of(inputs, inputs.paths.earlier).source.words.by_key.get(key, {}))
+        if inputs.has_transcripts and inputs.lang.unknown_id:
+            del words[symbols[inputs.lang.unknown_id]]
+        return dict(words), {} if inputs.has_transcripts else said
 
 
 def _cepstral_model(runner: Runner, notes: Notes) -> CepstralModel | None:

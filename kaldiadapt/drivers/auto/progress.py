@@ -57,17 +57,19 @@ class Progress:
     files: tuple[Stored[PassLabels], ...] = ()  # of the latest pass
     places: dict[str, tuple[int, int]] = field(default_factory=dict)  # of each usable utterance: its fold and file
     scores: dict[str, float] = field(default_factory=dict)  # of each in that pass
+    words: dict[str, list[int]] = field(default_factory=dict)  # of each that was searched
     decision: Stored[Decision] | None = None  # whose models made that pass
     frames: int = 0
     drift: float = np.inf  # what the score has gained since the last search of the whole graph
     gain: float = np.inf  # and in the latest pass alone
     has_converged: bool = False
 
-    def with_more(self, file: Stored[PassLabels], labels: dict[str, UtteranceLabels]) -> "Progress":
+    def with_more(self, file: Stored[PassLabels], part: PassLabels) -> "Progress":
+        labels, words = part.labels, self.words | {utt: one.path.words.tolist() for utt, one in part.outcomes.items()}
         places = self.places | {utt: (one.fold, len(self.files)) for utt, one in labels.items()}
         scores = self.scores | {utt: one.score for utt, one in labels.items()}
         frames = self.frames + sum(one.states.num_frames for one in labels.values())
-        return replace(self, files=(*self.files, file), places=places, scores=scores, frames=frames)
+        return replace(self, files=(*self.files, file), places=places, scores=scores, words=words, frames=frames)
 
     def gain_over(self, before: "Progress") -> float:
         """In log-likelihood, on the utterances that both passes could use."""
