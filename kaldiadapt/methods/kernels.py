@@ -25,7 +25,7 @@ def add_weighted_outer(totals: Array, weights: Array, rows: Array, packed: Array
     """totals[d] += sum over t of weights[t, d] times the packed lower triangle of the outer product of rows[t].
 
     The rest is room: `packed` [frames at a time, triangle], `columns` [dim x that many] and `tile` [TILE, BLOCK].
-    `packed` and `totals` are padded to whole blocks. The last two rows of `packed` take what overruns, and the frame.
+    `packed` is padded to whole blocks. Its last two rows take what overruns, and the frame.
     """
     dim, width, step, row = len(totals), packed.shape[1], len(packed) - 2, packed[-1]
     for first in range(0, len(rows), step):
@@ -43,7 +43,7 @@ def add_weighted_outer(totals: Array, weights: Array, rows: Array, packed: Array
                 score_tile(columns[d * count :], packed[0, column:], tile, min(TILE, dim - d), count, width, BLOCK)
                 for i in range(min(TILE, dim - d)):
                     total = totals[d + i, column:]
-                    for j in range(BLOCK):
+                    for j in range(min(BLOCK, len(total))):
                         total[j] += tile[i, j]
 
 

@@ -97,7 +97,10 @@ def stats(toy):
 
 @pytest.mark.parametrize("block", [0, 1, 4, 12])
 def test_the_solver_finds_a_stationary_point_of_its_form(stats, block):
-    transform, jacobian, _ = estimation.solve(stats, block, iterations=500)
+    transform, jacobian, _, objective = estimation.solve(stats, block, iterations=500)
+    assert objective == pytest.approx(stats.objective(transform))
+    early = estimation.solve(stats, block, iterations=1)
+    assert early.objective == pytest.approx(stats.objective(early.transform))
     assert jacobian == pytest.approx(np.linalg.slogdet(transform[:, :-1])[1])
     gradient = stats.k - np.einsum("dij,dj->di", stats.whole_g(), transform)
     gradient[:, :-1] += stats.count * np.linalg.inv(transform[:, :-1]).T

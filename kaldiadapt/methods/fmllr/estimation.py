@@ -27,15 +27,18 @@ def _triangle(size: int) -> Array:
     return np.maximum(rows, columns) * (np.maximum(rows, columns) + 1) // 2 + np.minimum(rows, columns)
 
 
-def weighted_scatter(weights: Array, rows: Array) -> Array:
-    """[dim, packed]: for each column d of weights [n, dim], the sum of weight times outer product of rows [n, m]."""
+def weighted_scatter(weights: Array, rows: Array, totals: Array | None = None) -> Array:
+    """[dim, packed]: for each column d of weights [n, dim], the sum of weight times outer product of rows [n, m].
+
+    It is added to `totals`, if they are given.
+    """
     dim, triangle = weights.shape[1], rows.shape[1] * (rows.shape[1] + 1) // 2
-    totals = np.zeros((dim, -(-triangle // BLOCK) * BLOCK))
-    packed = aligned_empty((_BLOCK_ROWS + 2, totals.shape[1]), np.float32)
+    totals = np.zeros((dim, triangle)) if totals is None else totals
+    packed = aligned_empty((_BLOCK_ROWS + 2, -(-triangle // BLOCK) * BLOCK), np.float32)
     packed[-1], packed[:, triangle:], tile = 0, 0, aligned_empty((TILE, BLOCK), np.float32)
     weights, rows = (np.require(one, np.float32, ["C", "W"]) for one in (weights, rows))
     add_weighted_outer(totals, weights, rows, packed, np.empty(dim * _BLOCK_ROWS, np.float32), tile)
-    return np.ascontiguousarray(totals[:, :triangle])
+    return totals
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,9 +120,9 @@ def collect(gmm: GmmSet, tree: RegressionTree, feats: Array, gaussians: Posterio
     bounds = np.searchsorted(cells, np.arange(tree.num_leaves + 1) * len(feats))
     for leaf in np.flatnonzero(np.diff(bounds)):
         span = slice(bounds[leaf], bounds[leaf + 1])
-        frames = extended[cells[span] % len(feats)]
+        frames = extended.take(cells[span] - leaf * len(feats), axis=0)
         stats.k[leaf] = mixed[span, :dim].T @ frames
-        stats.g[leaf] = -2 * weighted_scatter(mixed[span, dim:-1], frames)
+        weighted_scatter(-2 * mixed[span, dim:-1], frames, stats.g[leaf])
     return stats
 
 
@@ -130,7 +133,7 @@ def expected_stats(gmm: GmmSet, tree: RegressionTree, mass: Array) -> ClassStats
         precisions, means = mass[members, None] * gmm.inv_vars[members], with_ones(gmm.means[members])
         stats.count[leaf] = mass[members].sum()
         stats.k[leaf] = (precisions * means[:, :-1]).T @ means
-        stats.g[leaf] = weighted_scatter(precisions, means)
+        weighted_scatter(precisions, means, stats.g[leaf])
         stats.g[leaf][:, diagonal] += precisions.T @ gmm.variances[members]
     return stats
 
@@ -139,6 +142,7 @@ class Solution(NamedTuple):
     transform: Array
     jacobian: float  # log |A|
     information: float  # as `log_information`
+    objective: float
 
 
 def log_information(stats: FmllrStats, block: int) -> float:
@@ -162,9 +166,11 @@ def solve(
     information = invert_rows(stats.g, block, g_inverse)
     if block == 0:
         transform[:, -1] = (stats.k[:, -1] - np.diagonal(stats.g[:, -dim - 1 :])) * g_inverse[:, 0, 0]
-        return Solution(transform, 0.0, information)
+        return Solution(transform, 0.0, information, stats.objective(transform, 0.0))
     blocks, sweeps = (transform if start is None or block < dim else start).take(places), iterations if block > 1 else 1
     g_inverse = g_inverse.reshape(*places.shape, -1)
     jacobian = update_rows(stats.count, stats.k.take(places), g_inverse, blocks, sweeps, float(tolerance))
     transform.put(places, blocks)
-    return Solution(transform, jacobian, information)
+    # A row that has been updated has w' g w = count + w . k, whatever the other rows have done since.
+    objective = stats.count * (jacobian - dim / 2) + 0.5 * float(np.vdot(transform, stats.k))
+    return Solution(transform, jacobian, information, objective)

@@ -21,6 +21,7 @@ class Choice:
 
     form: str
     transform: Array
+    jacobian: float  # its log |A|
     length: float
     gain: float
     surprise: float  # the part of `length` that is the transform's distance from the prior's centre
@@ -39,24 +40,27 @@ def best_form(
 
     The last two save time where they are known: the prior's information on a full matrix, and the centre's log |A|.
     """
-    dim, posterior, unchanged = len(centre), data + prior, Solution(identity(len(centre)), 0.0, 0.0)
+    dim, posterior = len(centre), data + prior
     least, ceiling = np.inf, np.inf
     # Each form holds the poorer ones. None of those fits better, so most need not be solved.
     for name, block in sorted(blocks.items(), key=lambda item: 1 if item[1] is None else -item[1]):
-        found, size = unchanged, 0.0 if block is None else PARAMETER_COST * dim * (block + 1)
+        size = 0.0 if block is None else PARAMETER_COST * dim * (block + 1)
         if penalty * size - ceiling > least:
             continue
-        if block is not None:
+        if block is None:
+            found = Solution(identity(dim), 0.0, 0.0, posterior.objective(identity(dim), 0.0))
+        else:
             found = estimation.solve(posterior, block, centre, _SWEEPS, _TOLERANCE)
-        ceiling = posterior.objective(found.transform, found.jacobian)
+        ceiling = found.objective
         if block is not None and penalty * size - ceiling <= least:
             known = full_information if block == dim else None
             size += 0.5 * (found.information - (estimation.log_information(prior, block) if known is None else known))
         if not penalty * size - ceiling > least:
-            least, form, complexity, (transform, jacobian, _) = penalty * size - ceiling, name, size, found
-    gain = data.objective(transform, jacobian) - data.objective(unchanged.transform, 0.0)
-    surprise = prior.objective(centre, centre_jacobian) - prior.objective(transform, jacobian)
-    return Choice(form, transform, surprise - gain + penalty * complexity, gain, surprise)
+            least, form, complexity, best = penalty * size - ceiling, name, size, found
+    of_prior = prior.objective(best.transform, best.jacobian)
+    gain = 0.0 if blocks[form] is None else best.objective - of_prior - data.objective(identity(dim), 0.0)
+    surprise = prior.objective(centre, centre_jacobian) - of_prior
+    return Choice(form, best.transform, best.jacobian, surprise - gain + penalty * complexity, gain, surprise)
 
 
 def optimal_cut(tree: RegressionTree, lengths: Array) -> list[int]:

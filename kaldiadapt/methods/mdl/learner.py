@@ -18,7 +18,7 @@ from kaldiadapt.model.acoustic import AcousticModel
 from kaldiadapt.model.posteriors import Posteriors
 from kaldiadapt.model.regtree import RegressionTree
 from kaldiadapt.model.system import System
-from kaldiadapt.model.transforms import ClassTransforms, identity, log_jacobian, squared_up
+from kaldiadapt.model.transforms import ClassTransforms, identity, squared_up
 from kaldiadapt.settings import MdlSettings, Settings
 
 
@@ -80,10 +80,10 @@ class MdlLearner(Learner[ClassStats]):
         tree, settings = self.tree, self._settings
         priors, dim = _priors(self.system, tree, settings), self.system.gmm.dim
         choices: dict[int, Choice] = {}
-        waiting = [([tree.root], identity(dim), 0.0)]
+        waiting = [([tree.root], identity(dim), 0.0, 0.0)]
         while waiting:
-            siblings, centre, owed = waiting.pop()
-            back, jacobian = np.linalg.inv(squared_up(centre)), float(log_jacobian(centre))
+            siblings, centre, jacobian, owed = waiting.pop()
+            back = np.linalg.inv(squared_up(centre))
             for node in siblings:
                 prior, information = priors[node]
                 data = nodes[node] if front is None else nodes[node].mapped(squared_up(front))
@@ -93,7 +93,7 @@ class MdlLearner(Learner[ClassStats]):
                 # Without frames, no subtree can pay for itself.
                 descends = data.count > 0 if settings.depth is None else tree.depths[node] < settings.depth
                 if descends and (below := tree.children[node]):
-                    waiting.append((below, choice.transform, (owed + choice.surprise) / len(below)))
+                    waiting.append((below, choice.transform, choice.jacobian, (owed + choice.surprise) / len(below)))
         return choices
 
     def _solve(self) -> Estimate:
