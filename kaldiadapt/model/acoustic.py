@@ -118,7 +118,7 @@ class AcousticModel:
         for start in range(0, max(len(pdfs), 1), _BLOCK_ENTRIES):
             span = slice(start, start + _BLOCK_ENTRIES)
             frames, weights = states.frames[span], states.weights[span]
-            inputs, offsets = self._inputs(feats[frames]), self.gmm.offsets
+            inputs, offsets = self._inputs(feats.take(frames, axis=0)), self.gmm.offsets
             gaps, peaks = score_own_gaussians(self._natural, offsets, self._class_of_gauss, inputs, pdfs[span])
             entries, gaussians, shares, sums = keep_shares(np.exp(gaps, out=gaps), offsets, pdfs[span], floor)
             parts.append((frames[entries], gaussians.copy(), shares * weights[entries]))

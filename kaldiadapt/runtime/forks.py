@@ -8,7 +8,7 @@ import signal
 import threading
 import time
 from collections.abc import Callable, Iterator
-from concurrent.futures import ProcessPoolExecutor, as_completed
+from concurrent.futures import FIRST_COMPLETED, ProcessPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
 from typing import Any
 
@@ -18,6 +18,7 @@ from kaldiadapt.compiling import load_kernels, loaded_kernels
 from kaldiadapt.errors import KaldiAdaptError
 
 _FORK = multiprocessing.get_context("fork")
+_REPORT_SECONDS = 0.1
 Kernels = dict[str, list[Any]]
 
 
@@ -29,15 +30,18 @@ class _Queue:
         self._is_taken = np.frombuffer(mmap.mmap(-1, len(indices)), bool)
         self._next = 0  # each job has its own
 
-    def run_one(self) -> None:
-        """The next of this job's stretch. At its end, the middle of the longest one that is left."""
+    def run_one(self) -> bool:
+        """The next of this job's stretch. At its end, the middle of the longest one that is left, if any is."""
         with self._lock:
             place = self._next
             if place == len(self._indices) or self._is_taken[place]:
                 stretches = np.flatnonzero(np.diff(self._is_taken, prepend=True, append=True)).reshape(-1, 2)
+                if not len(stretches):
+                    return False
                 place = int(stretches[np.diff(stretches).argmax()].sum()) // 2
             self._is_taken[place], self._next = True, place + 1
         self._run(self._indices[place])
+        return True
 
 
 _inherited: _Queue | None = None
@@ -56,12 +60,15 @@ def _start_job(queue: _Queue, parent: int) -> None:
     threading.Thread(target=leave_with_parent, daemon=True).start()
 
 
-def _run_inherited() -> Kernels:
-    """Returns the kernels that the unit had to load."""
+def _run_some() -> tuple[int, Kernels]:
+    """Returns the number of units done, and the job's kernels. A report after each short unit would slow it."""
     assert _inherited is not None
-    before = loaded_kernels()
-    _inherited.run_one()
-    return {name: signatures for name, signatures in loaded_kernels().items() if signatures != before.get(name)}
+    count, end = 0, time.monotonic() + _REPORT_SECONDS
+    while _inherited.run_one():
+        count += 1
+        if time.monotonic() > end:
+            break
+    return count, loaded_kernels()
 
 
 def run_forked(run: Callable[[int], None], indices: list[int], nj: int, kernels: Kernels) -> Iterator[None]:
@@ -70,9 +77,13 @@ def run_forked(run: Callable[[int], None], indices: list[int], nj: int, kernels:
     gc.freeze()  # or collecting would copy the pages that the jobs share
     pool = ProcessPoolExecutor(nj, _FORK, _start_job, (_Queue(run, indices), os.getpid()))
     try:
-        for future in as_completed([pool.submit(_run_inherited) for _ in indices]):
-            kernels |= future.result()
-            yield None
+        waiting = {pool.submit(_run_some) for _ in range(nj + 1)}  # a job never waits for its next call
+        while waiting:
+            done, waiting = wait(waiting, return_when=FIRST_COMPLETED)
+            for count, loaded in (future.result() for future in done):
+                kernels |= loaded
+                waiting |= {pool.submit(_run_some)} if count else set()
+                yield from [None] * count
     except BrokenProcessPool:
         raise KaldiAdaptError("A job was killed, perhaps for lack of memory. Run again, with a lower --nj.") from None
     finally:

@@ -45,9 +45,9 @@ class BestPath:
 
     @classmethod
     def along(cls, arcs: Array, score: float, is_complete: bool) -> "BestPath":
-        emits, has_word = arcs["ilabel"] > 0, arcs["olabel"] > 0
-        frames: Array = np.cumsum(emits) - emits
-        return cls(arcs["ilabel"][emits], arcs["olabel"][has_word], frames[has_word], score, is_complete)
+        emits, labelled = arcs["ilabel"] > 0, np.flatnonzero(arcs["olabel"] > 0)
+        frames = np.searchsorted(np.flatnonzero(emits), labelled)
+        return cls(arcs["ilabel"][emits], arcs["olabel"][labelled], frames, score, is_complete)
 
 
 def _best(links: Array, arcs: Array, end_costs: Array, floors: Array, is_complete: bool) -> tuple[BestPath, Array]:
@@ -109,11 +109,11 @@ class RawLattice:
         emitting = self.best[self.arcs["ilabel"][self.best] > 0]
         return self.links["cost"][emitting] - self.arcs["weight"][emitting] + self.floors
 
-    def link_posteriors(self, scale: float) -> Array:
-        """With every cost times `scale`."""
+    def link_posteriors(self, scale: float, chosen: Array | None = None) -> Array:
+        """With every cost times `scale`. `chosen` are the numbers of the links, if not all are wanted."""
         forward, backward = np.full(len(self.end_costs), -1e30), np.maximum(-scale * self.end_costs, -1e30)
-        forward[0], links = 0, self.links
-        kernels.forward_backward(links, scale, forward, backward)
+        forward[0], links = 0, self.links if chosen is None else self.links.take(chosen)
+        kernels.forward_backward(self.links, scale, forward, backward)
         return np.exp(forward[links["source"]] - scale * links["cost"] + backward[links["target"]] - backward[0])
 
     def posteriors(self, scale: float) -> Posteriors:
@@ -205,7 +205,7 @@ class Engine:
             )
         self._prune(totals - totals.min(), beam.lattice)
         links = all_links[: used[LINKS]].copy()
-        numbers = network.origins[links["step"]]
+        numbers = network.origins.take(links["step"])
         arcs, end_costs = graph.arcs.take(numbers), np.concatenate([np.full(used[FRONT], np.inf), finals])
         path, best = _best(links, arcs, end_costs, floors, is_complete)
         return RawLattice(path, links, numbers, arcs, end_costs, floors, beam.acwt, best)

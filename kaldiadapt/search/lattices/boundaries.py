@@ -37,9 +37,11 @@ def boundary_shifts(raw: RawLattice, graph: Graph, begins_phone: Array, prior: A
 
     `begins_phone` is a mask of input labels.
     """
-    is_start, shifts = begins_phone[raw.arcs["ilabel"]], np.zeros(len(raw.floors), np.float32)
-    states, weights = graph.sources[raw.arc_numbers], raw.link_posteriors(1.0) * is_start * prior[raw.frames]
-    own = raw.best[is_start[raw.best]]
-    totals, sums = (np.bincount(states, one, graph.num_states)[states[own]] for one in (weights, weights * raw.frames))
+    is_start, shifts = begins_phone.take(raw.arcs["ilabel"]), np.zeros(len(raw.floors), np.float32)
+    starts, own = np.flatnonzero(is_start), raw.best[is_start[raw.best]]
+    states, own_states = (graph.sources.take(raw.arc_numbers.take(links)) for links in (starts, own))
+    frames = raw.frames.take(starts)
+    weights = raw.link_posteriors(1.0, starts) * prior.take(frames)
+    totals, sums = (np.bincount(states, one, graph.num_states)[own_states] for one in (weights, weights * frames))
     shifts[raw.frames[own]] = np.where(totals > 1e-30, sums / np.maximum(totals, 1e-30) - raw.frames[own], 0)
     return shifts
