@@ -12,11 +12,11 @@ import shutil
 import signal
 import uuid
 import zlib
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 from threadpoolctl import threadpool_limits
 
@@ -26,7 +26,8 @@ from kaldiadapt.io.records import read_record, write_record
 
 RECORD, RECORD_KIND = "kaldiadapt.json", "kaldiadapt-record"
 _SMALL_BYTES, _READ_BYTES = 1 << 16, 1 << 18
-_FLUSHERS = 16  # flushes that wait together share one write of the journal
+_THREADS = 16
+_Result = TypeVar("_Result")
 CONVERTED = ".inputs"  # holds what was made from inputs in other forms, until the run ends
 EDITED = "edited"  # where a result that someone has changed goes, before a new one takes its place
 _WORK, _READY, _LOCK, _DISPLACED = ".work", ".ready", ".lock", ".displaced"
@@ -98,9 +99,15 @@ def _flush_one(path: Path) -> None:
         os.close(descriptor)
 
 
+def _in_threads(work: Callable[[Path], _Result], paths: list[Path]) -> dict[Path, _Result]:
+    """Flushes that wait together share one write of the journal."""
+    with ThreadPoolExecutor(_THREADS) as pool:
+        shares = pool.map(lambda first: [(path, work(path)) for path in paths[first::_THREADS]], range(_THREADS))
+        return dict(itertools.chain.from_iterable(shares))
+
+
 def _flush(paths: list[Path]) -> None:
-    with ThreadPoolExecutor(_FLUSHERS) as pool:
-        list(pool.map(_flush_one, paths))
+    _in_threads(_flush_one, paths)
 
 
 class OutputDir:
@@ -185,9 +192,8 @@ class OutputDir:
         if clash is not None:
             raise bad_input(self.path / clash, "is in the way, and was not written by kaldiadapt", "Move it away")
         files, depth = _files_in(self.staging), len(self.staging.parts)
-        with ThreadPoolExecutor(_FLUSHERS) as pool:
-            found = zip(files, pool.map(functools.partial(_checksum, flush=True), files), strict=True)
-            checksums = {"/".join(path.parts[depth:]): checksum for path, checksum in found}
+        found = _in_threads(functools.partial(_checksum, flush=True), files)
+        checksums = {"/".join(path.parts[depth:]): found[path] for path in files}
         self._save_users_files(stock)
         own = {
             "folder": self.final,
