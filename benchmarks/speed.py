@@ -9,6 +9,7 @@ import functools
 import itertools
 import os
 import shutil
+import string
 import subprocess
 from pathlib import Path
 
@@ -147,18 +148,31 @@ def estimation() -> None:
         )
 
 
-def repeated_corpus(times: int) -> Path:
-    """The TIMIT speakers again and again, under new names."""
-    folder = WORK / f"timit-times-{times}"
-    for speaker, copy in itertools.product(sorted(mfa.corpus("clean").iterdir()), range(times)):
-        if not (folder / f"{speaker.name}{copy}").exists():
-            shutil.copytree(speaker, folder / f"{speaker.name}{copy}")
-    return folder
+def repeated_corpus(times: int) -> tuple[Path, Path]:
+    """The TIMIT speakers again and again, under new names, and a dictionary for them.
+
+    Each copy has its own spelling of one word in every text. Else we would compile a graph once for all the copies.
+    """
+    folder, copies = WORK / f"timit-copies-{times}", string.ascii_lowercase[:times]
+    entries = [line.split("\t") for line in mfa.DICTIONARY.read_text().splitlines()]
+    known, respelt = {word for word, *_ in entries}, set()
+    for speaker, copy in itertools.product(sorted(mfa.corpus("clean").iterdir()), copies):
+        if not (own := folder / f"{speaker.name}{copy}").exists():
+            shutil.copytree(speaker, own)
+        for text in speaker.glob("*.lab"):
+            words = text.read_text().split()
+            place = next(place for place, word in enumerate(words) if word in known)
+            respelt.add(words[place])
+            words[place] += f"q{copy}"
+            write_rows(own / text.name, [words])
+    entries += [[f"{word}q{copy}", *rest] for word, *rest in entries if word in respelt for copy in copies]
+    write_text(dictionary := folder.with_suffix(".dict"), "".join("\t".join(entry) + "\n" for entry in entries))
+    return folder, dictionary
 
 
 def alignment() -> None:
     for times, minutes in ((2, 8), (24, 100)):
-        inputs = repeated_corpus(times), mfa.DICTIONARY, mfa.MODEL, OUT
+        inputs = *repeated_corpus(times), mfa.MODEL, OUT
         theirs = mfa.mfa_command("align", *inputs) if mfa.MFA else None
         race(
             f"mfa align, {minutes} minutes, {JOBS.nj} jobs",

@@ -35,6 +35,7 @@ from kaldiadapt.search.long.pieces import LongAligner
 
 _LEAST_UNSPOKEN, _LEAST_UNMATCHED_FRAMES, _MOST_GAPS = 3, 50, 3
 _SAMPLE, _SHORT_FRAMES = 41, 300
+_LABEL_BEAM_SHARE = 2 / 3  # of the beam for boundaries, which leaves room for a lattice
 _LATTICE_MARGIN, _NARROWEST_FOR_LATTICES = 10.0, 30.0
 
 
@@ -191,7 +192,8 @@ class Transcribed(LabellingInputs):
             graph, begins_phone = self.aligner.network(words).graph, self.system.transitions.phone_begun_by_id > 0
             outcome = SearchResult(raw.path, shifts=boundary_shifts(raw, graph, begins_phone, prior))
         else:
-            raw = self.aligner.search(model, feats, words)
+            share = _LABEL_BEAM_SHARE if self.has_posterior_boundaries else 1
+            raw = self.aligner.search(model, feats, words, Beam(own.acwt, share * own.beam))
             outcome = SearchResult(raw.path)
         outcome = replace(outcome, fit=self._fit(model, feats, words, raw, needs))
         return Labelled(utt, feats, Posteriors.from_alignment(raw.path.alignment), outcome, raw.path.score / own.acwt)

@@ -26,7 +26,7 @@ class Task:
     folds: dict[str, int]  # of each utterance
     decision: Stored[Decision] | None = None  # none in the first pass
     earlier: tuple[Stored[PassLabels], ...] = ()  # if the search may stay within what these kept
-    start: int = 0  # which of `_starts` makes the first pass
+    start: int | None = None  # which of `_starts` makes the first pass; a unit with all of a speaker finds it itself
 
 
 def _starts(inputs: LabellingInputs, utt: str, shared: SharedState) -> list[AcousticModel]:
@@ -76,10 +76,13 @@ def label_part(inputs: LabellingInputs, task: Task, shared: SharedState) -> Pass
         search = replace(search, lattice_beam=_KEPT_BEAM)
     needs = SearchFor.ALL if is_first and inputs.plan.keeps_first_pass else SearchFor.CONFIDENCE
     found = PassLabels(Notes(), {}, {})
+    start = task.start or 0
+    if is_first and task.start is None:
+        start = best_start(inputs, Group(task.key, list(task.folds)), shared)
     for utt, fold in task.folds.items():
         if task.decision is None:
             starts = _starts(inputs, utt, shared)
-            model = starts[min(task.start, len(starts) - 1)]
+            model = starts[min(start, len(starts) - 1)]
         else:
             model = chosen_models(inputs, task.decision, shared)(fold)
         options = SearchOptions(search, kept.get(utt))

@@ -81,11 +81,15 @@ class _Passes:
 
     def first(self, groups: list[Group]) -> None:
         most = _ALIGNED_UNIT_UTTERANCES if self._inputs.has_transcripts else _FIRST_UNIT_UTTERANCES
-        tasks, size = [], min(most, len(self._inputs.data.speaker_of) // _ENOUGH_UNITS)
-        for group, start in zip(groups, self._runner.run("probe", best_start, groups, self.shared), strict=True):
+        units, size = {}, min(most, len(self._inputs.data.speaker_of) // _ENOUGH_UNITS)
+        for group in groups:
             places = np.array_split(np.arange(len(group.utts)), min(len(group.utts), self._inputs.settings.auto.folds))
             parts = [group.utts[part[0] : part[-1] + 1] for part in places]
-            tasks += _tasks(Task(group.key, {}, start=start), parts, size)
+            units[group.key] = _tasks(Task(group.key, {}), parts, size)
+        split = [group for group in groups if len(units[group.key]) > 1]
+        for group, start in zip(split, self._runner.run("probe", best_start, split, self.shared), strict=True):
+            units[group.key] = [replace(task, start=start) for task in units[group.key]]
+        tasks = [task for own in units.values() for task in own]
         self.speakers = self._label("label0", tasks, self.shared)
         self._group_size = min(-(-len(self.active) // _FEWEST_GROUPS), _LARGEST_GROUP)
 
