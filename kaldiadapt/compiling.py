@@ -116,7 +116,7 @@ def compiled_bare(function: Callable[..., Any]) -> Any:
 
 
 def inlined(function: Callable[..., Any]) -> Any:
-    """As `compiled_bare`, for one that others call at every frame. A call would copy every field of every array."""
+    """As `compiled_bare`, for one that runs at every frame or arc. A call would copy every field of every array."""
     return _compiled(function, _nrt=False, forceinline=True)
 
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kaldiadapt.arrays import Array
-from kaldiadapt.compiling import compiled_bare
+from kaldiadapt.compiling import compiled_bare, inlined
 from kaldiadapt.errors import UnusableUtteranceError
 from kaldiadapt.model.graph import ARC, Graph, make_arcs
 from kaldiadapt.model.transitions import TransitionModel
@@ -56,7 +56,7 @@ class _Work(NamedTuple):
     known: Array  # a hash table; a row has phones in context, and then their transition-states and how many
 
 
-@compiled_bare
+@inlined
 def _add_arc(work: _Work, source: int, label: int, word: int, cost: float, target: int) -> None:
     place = min(work.counts[_ARCS], len(work.arcs) - 1)
     work.sources[place], arc = source, work.arcs[place]
@@ -64,7 +64,7 @@ def _add_arc(work: _Work, source: int, label: int, word: int, cost: float, targe
     work.counts[_ARCS] += 1
 
 
-@compiled_bare
+@inlined
 def _junction(work: _Work, words: int, lexicon: int, history: Array) -> int:
     """The node of this junction, which is made if it is new."""
     index = work.latest[words]
@@ -88,7 +88,7 @@ def _junction(work: _Work, words: int, lexicon: int, history: Array) -> int:
     return work.counts[_NODES] - 1
 
 
-@compiled_bare
+@inlined
 def _add_hmm(
     work: _Work, hmms: Hmms, costs: Array, size: int, source: int, word: int, cost: float, target: int
 ) -> None:
@@ -117,7 +117,7 @@ def _add_hmm(
     work.counts[_NODES] = node
 
 
-@compiled_bare
+@inlined
 def _step(
     work: _Work, hmms: Hmms, costs: Array, row: Array, phone: int, word: int, cost: float, words: int, lexicon: int
 ) -> int:
