@@ -12,12 +12,13 @@ import kaldiadapt
 from kaldiadapt.adapted_dir.models import Models
 from kaldiadapt.adapted_dir.reader import Adaptation
 from kaldiadapt.adapted_dir.state import STATE_KIND, speaker_stats
-from kaldiadapt.drivers.auto import choosing, passes, progress
+from kaldiadapt.drivers.auto import choosing, labelling, passes, progress
 from kaldiadapt.io.bundles import read_bundle
 from kaldiadapt.io.expdir import copy_structure, read_system, write_system
 from kaldiadapt.io.lang import Lang
 from kaldiadapt.io.text import write_rows
 from kaldiadapt.methods.auto.search_form import with_noise, with_volume_weight
+from kaldiadapt.methods.auto.statistics import SparseMoments
 from kaldiadapt.methods.auto.words import flattening, word_costs
 from kaldiadapt.methods.fmllr import estimation
 from kaldiadapt.methods.fmllr.directions import likeliest_blend
@@ -26,7 +27,7 @@ from kaldiadapt.methods.pooled.hierarchy import Hierarchy
 from kaldiadapt.methods.reestimation import mixed_up
 from kaldiadapt.methods.statistics import Moments
 from kaldiadapt.model.posteriors import Posteriors
-from kaldiadapt.model.transforms import identity
+from kaldiadapt.model.transforms import FeatureTransforms, identity
 from kaldiadapt.runtime.inputs import Inputs
 from kaldiadapt.runtime.request import Paths, Request
 from kaldiadapt.search.decoder import Decoder
@@ -152,6 +153,25 @@ def test_a_long_speakers_statistics_hold_the_speech_that_the_choice_did_not_see(
         assert np.array_equal(found.ids, expected.ids)
         assert_allclose(found.sums, expected.sums, rtol=1e-3, atol=1e-3)
     assert sum(len(fold.feats) for fold in sampled) < 2000
+
+
+@pytest.mark.parametrize("count", [1, 2, 20])
+def test_sums_without_squares_imply_the_spread_that_speech_of_the_model_has(toy, count):
+    gmm, random, ratios = read_system(toy.exp).gmm, np.random.default_rng(count), []
+    for _ in range(100):
+        frames = random.normal(gmm.means, np.sqrt(gmm.variances), (count, *gmm.means.shape))
+        sums = np.column_stack([frames.sum(axis=0), np.full(gmm.num_gauss, count)])
+        squares = SparseMoments(np.arange(gmm.num_gauss), sums).transformed(FeatureTransforms(), gmm).squares
+        ratios.append((squares - 2 * gmm.means * sums[:, :-1] + count * gmm.means**2) / count / gmm.variances)
+    assert np.mean(ratios) == pytest.approx(1, abs=0.05)
+
+
+def test_each_speaker_is_probed_once_on_all_their_utterances_however_they_are_cut(toy, tmp_path, monkeypatch):
+    data, probed = write_data(tmp_path / "data", utterances("x", 1, 0.2) | utterances("y", 9, 0.2)), []
+    for module in (passes, labelling):
+        monkeypatch.setattr(module, "best_start", lambda _, group, __: probed.append((group.key, len(group.utts))) or 0)
+    toy.adapted(tmp_path / "out", data)
+    assert sorted(probed) == [("x", 1), ("y", 9)]
 
 
 def test_a_pass_whose_score_falls_is_not_kept(toy, tmp_path, monkeypatch):

@@ -126,6 +126,24 @@ def test_inverses_and_determinants_equal_lapacks(dim, block):
     assert_allclose(inverses, np.linalg.inv(own), atol=1e-10)
 
 
+def test_a_matrix_that_is_not_positive_definite_gives_no_number():
+    assert np.isnan(invert_rows(np.array([[1.0, 2.0, 1.0]]), 1, np.empty((1, 2, 2))))
+
+
+@pytest.mark.parametrize("dim", [1, 7, 32, 39, 65])
+def test_mapped_statistics_are_those_of_the_mapped_frames(dim):
+    random = np.random.default_rng(dim)
+    frames, weights, square = (random.normal(size=size) for size in ((50, dim + 1), (50, dim), (dim + 1, dim + 1)))
+
+    def of(rows):
+        whole = np.einsum("td,ti,tj->dij", weights, rows, rows)
+        return estimation.FmllrStats(50.0, weights.T @ rows, np.ascontiguousarray(whole[:, *np.tril_indices(dim + 1)]))
+
+    found, expected = of(frames).mapped(square), of(frames @ square.T)
+    assert_allclose(found.k, expected.k, atol=1e-9)
+    assert_allclose(found.g, expected.g, atol=1e-5 * np.abs(expected.g).max())
+
+
 @pytest.mark.parametrize(("frames", "dim", "size"), [(0, 3, 4), (1, 1, 1), (129, 13, 14), (300, 40, 41), (70, 9, 100)])
 def test_the_weighted_scatter_is_the_sum_of_outer_products(frames, dim, size):
     random = np.random.default_rng(size)

@@ -59,6 +59,19 @@ def test_textgrids_mirror_the_corpus_and_find_its_boundaries(tones, tmp_path):
     assert not (tones.aligned(tmp_path / "my corpus", out, adapt="none").folder / "adaptation.json").exists()
 
 
+def test_an_alignment_of_short_speakers_keeps_no_squares_and_serves_as_an_enrolment(tones, tmp_path):
+    truth = write_corpus(tmp_path / "corpus", ("ann", "bo"))
+    first = tones.aligned(tmp_path / "corpus", tmp_path / "first").folder
+    with np.load(first / "state/0.npz") as state:
+        assert "sums0" in state and "squares0" not in state
+    second = tones.aligned(tmp_path / "corpus", tmp_path / "second", adapted=first, adapt="auto").folder
+    with np.load(second / "state/0.npz") as state:
+        assert "sums_enrolled" in state
+    for name, phones in truth.items():
+        starts = [one[1] for one in tiers(second / f"{name}.TextGrid")["phones"]]
+        assert np.abs(np.subtract(starts, [one[1] for one in phones])).mean() < 0.025
+
+
 def test_every_form_of_archive_gives_the_same_alignment(tones, tmp_path):
     write_corpus(tmp_path / "corpus", count=1)
     zipfile.ZipFile(tones.model).extractall(tmp_path / "unpacked")

@@ -90,13 +90,13 @@ class SparseMoments:
         return SparseMoments(ids, group_sums(sums, places), group_sums(squares, places))
 
     def transformed(self, transforms: FeatureTransforms, gmm: GmmSet) -> Moments:
-        """Where no squares were kept, the spread is taken to be the model's."""
+        """Where no squares were kept, the spread about the observed mean is that which the model expects."""
         sums = transforms.applied_to_sums(self.sums, self.ids)
         if self.squares is not None:
             return Moments(sums, self.squares)
-        return Moments(
-            sums, sums[:, :-1] ** 2 / np.maximum(sums[:, -1:], 1e-10) + sums[:, -1:] * gmm.variances[self.ids]
-        )
+        counts = sums[:, -1:]
+        spread = np.maximum(counts - 1, 0) * gmm.variances[self.ids]
+        return Moments(sums, sums[:, :-1] ** 2 / np.maximum(counts, 1e-10) + spread)
 
 
 @dataclass(frozen=True, eq=False)
