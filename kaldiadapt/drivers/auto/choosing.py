@@ -70,13 +70,13 @@ def speaker_chains(
 
 
 def _thinned(speech: Fold) -> Fold:
-    """Some of its frames, which stand for all. Neighbours say much the same of a transform."""
+    """Some of its frames, which stand for all. That moves no boundaries, though recognition would lose a little."""
     stride, gaussians = int(np.clip(len(speech.feats) // _ENTRY_FRAMES, 1, _LONGEST_STRIDE)), speech.gaussians
     return replace(speech, gaussians=gaussians.scaled(stride * (gaussians.frames % stride == 0)))
 
 
 def cohort_part(
-    inputs: Inputs, unit: tuple[list[Progress], Stored[CohortPart] | None], shared: SharedState
+    inputs: LabellingInputs, unit: tuple[list[Progress], Stored[CohortPart] | None], shared: SharedState
 ) -> CohortPart:
     """From a group of speakers, and their part in the previous pass's cohort.
 
@@ -85,7 +85,8 @@ def cohort_part(
     (speakers, earlier), part = unit, CohortPart(Cohort.empty(inputs.system.gmm), {})
     for speaker in speakers:
         chains, sample = speaker_chains(inputs, speaker.key, shared, earlier, None), Fold.joined(speaker.sample(inputs))
-        (entry,) = chains.transforms(Chain(has_cohort=chains.has_cohort, transform="fmllr"), [_thinned(sample)], [None])
+        frames = _thinned(sample) if inputs.has_transcripts and inputs.holds_out else sample
+        (entry,) = chains.transforms(Chain(has_cohort=chains.has_cohort, transform="fmllr"), [frames], [None])
         assert entry.transform is not None
         part.entries[speaker.key] = entry.transform
         for speech in itertools.chain([sample], *(speaker.unsampled(inputs, utts) for utts in speaker.folds)):
