@@ -88,6 +88,7 @@ def read_system(
         if len(occupancies) != model.gmm.num_pdfs or not ((occupancies >= 0) & (occupancies < 1e18)).all():
             fault = f"expected {model.gmm.num_pdfs} counts, found {len(occupancies)} or invalid ones"
             raise bad_input(folder / "final.occs", fault, "Remove it, or copy the one that belongs to final.mdl")
+        occupancies = occupancies.astype(np.float32)  # as they are written, so that a copy adapts to the same bytes
     if first.exists() and not first.samefile(main):
         twin = read_model(first)
         unadapted, has_same_tree = twin.gmm, np.array_equal(twin.transitions.tuples, model.transitions.tuples)

@@ -174,6 +174,14 @@ def test_each_speaker_is_probed_once_on_all_their_utterances_however_they_are_cu
     assert sorted(probed) == [("x", 1), ("y", 9)]
 
 
+def test_a_stored_model_is_the_one_that_decoded_even_from_counts_in_text(own, tmp_path):
+    counts = np.random.default_rng(0).uniform(1, 1e4, read_system(own.exp).gmm.num_pdfs)
+    (own.exp / "final.occs").write_text(f"[ {' '.join(f'{count:.3f}' for count in counts)} ]\n")
+    folder = own.decoded(tmp_path / "out", adapt="auto").folder
+    used = Adaptation(folder, read_system(own.exp, Lang(own.lang).phone_list("silence")))
+    assert Adaptation(folder).model("x").gmm.natural.tobytes() == used.model("x").gmm.natural.tobytes()
+
+
 def test_a_pass_whose_score_falls_is_not_kept(toy, tmp_path, monkeypatch):
     label = passes._Passes._label
 
