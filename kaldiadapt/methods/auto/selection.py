@@ -50,15 +50,16 @@ def _parts(folds: list[Fold]) -> list[Fold]:
     ]
 
 
-def _sums_alone(speaker: SpeakerChains, folds: list[Fold], entry: Array) -> SpeakerStats:
+def _sums_alone(speaker: SpeakerChains, speech: Fold, entry: Array) -> SpeakerStats:
     """For a speaker with too little speech for the pooled stage. Squares would double the state and say little."""
-    return speaker.statistics([Fold.joined(folds)], entry, None)
+    return speaker.statistics([speech], entry, None)
 
 
 def estimated_again(speaker: SpeakerChains, folds: list[Fold], entry: Array, earlier: Selection) -> Selection:
     """The same chain from new labels, for a speaker without the pooled stage."""
-    (transforms,) = speaker.transforms(earlier.chain, [Fold.joined(folds)], [None])
-    return replace(earlier, transforms=transforms, stats=_sums_alone(speaker, folds, entry))
+    whole = Fold.joined(folds)
+    (transforms,) = speaker.transforms(earlier.chain, [whole], [None])
+    return replace(earlier, transforms=transforms, stats=_sums_alone(speaker, whole, entry))
 
 
 def select(
@@ -82,7 +83,7 @@ def select(
 
     def with_pooled(chain: Chain) -> Selection:
         if pooled is False:
-            return Selection(chain, False, transforms[chain], _sums_alone(speaker, folds, entry))
+            return Selection(chain, False, transforms[chain], _sums_alone(speaker, Fold.joined(folds), entry))
         own = speaker.statistics(folds, entry, transforms[chain])
         # An enrolment may be of another microphone, or badly aligned, so its statistics must earn their place too.
         offers = [own] if own.enrolled is None else [own, replace(own, enrolled=None)]

@@ -12,7 +12,7 @@ from kaldiadapt.compiling import compiled_bare
 from kaldiadapt.methods.fmllr.lanes import MATRICES, ROWS, subtract_products
 
 _NO_INVERSES = np.empty((0, 0, 0))
-_ZEROS, _ONES, _MINUS_ONES, _PRODUCT = range(4)  # rows of `constants`
+_ZEROS, _ONES, _MINUS_ONES = range(3)  # rows of `constants`
 
 
 @compiled_bare
